@@ -1,0 +1,5 @@
+"""`python -m sparklink`."""
+
+from sparklink.cli.main import main
+
+main()

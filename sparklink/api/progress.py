@@ -1,0 +1,33 @@
+"""Showing a run's progress: bars in a terminal, and log lines elsewhere."""
+
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from time import perf_counter
+
+logger = logging.getLogger("sparklink")
+
+
+class LoggedProgress:
+    """A line when the run moves on to another stage, and one now and then within a long one."""
+
+    def __init__(self) -> None:
+        self._label = ""
+
+    @contextmanager
+    def step(self, label: str, tasks: int | None) -> Iterator[Callable[[], None]]:
+        if label != self._label:
+            logger.info("%s", label, extra={"stage": label})
+        self._label, done, last = label, 0, perf_counter()
+
+        def advance() -> None:
+            nonlocal done, last
+            done += 1
+            if tasks and perf_counter() - last > 30:
+                last = perf_counter()
+                logger.info("%s: %d of %d tasks", label, done, tasks, extra={"stage": label})
+
+        yield advance
+
+    def note(self, message: str) -> None:
+        logger.info("%s", message)

@@ -1,0 +1,83 @@
+"""A finished linkage."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.dataset
+
+from sparklink.errors import InputError
+from sparklink.records.sources import is_spark_frame
+from sparklink.store import folder
+from sparklink.store.contents import Contents
+
+
+class Result:
+    """Made by `link` or `load`. Its tables are Spark DataFrames on Spark, and otherwise pandas DataFrames."""
+
+    def __init__(self, contents: Contents) -> None:
+        self._contents = contents
+        self._frames: dict[str, Any] = {}
+
+    @property
+    def links(self) -> Any:
+        """`id_a`, `id_b`, `probability` and each field's level."""
+        return self._frame("links")
+
+    @property
+    def candidates(self) -> Any:
+        """Every pair above a small probability, with its `decision`."""
+        return self._frame("candidates")
+
+    @property
+    def entities(self) -> Any:
+        """`source`, `id` and `entity` for every record."""
+        return self._frame("entities")
+
+    @property
+    def blocks(self) -> Any:
+        """Each block's sizes, parameters and convergence."""
+        return self._frame("blocks")
+
+    @property
+    def draws(self) -> Any:
+        """`draw`, `id_a` and `id_b`: the links of each stored draw of the matching."""
+        if "draws" not in self._contents.tables:
+            raise InputError("this result holds no draws; set model.draws in the job, and link again")
+        return self._frame("draws")
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """What summary.json holds."""
+        return self._contents.summary
+
+    @property
+    def model(self) -> dict[str, Any]:
+        """What model.json holds."""
+        return self._contents.model
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the result as a folder, whole or not at all."""
+        folder.save(self._contents, Path(path).expanduser(), overwrite)
+
+    def __repr__(self) -> str:
+        return f"<sparklink.Result: {self.summary['links']:,} links>"
+
+    def _frame(self, name: str) -> Any:
+        table = self._contents.tables[name]
+        if is_spark_frame(table):
+            return table
+        if name not in self._frames:
+            table = table.to_table() if isinstance(table, pyarrow.dataset.Dataset) else table
+            frame = table.to_pandas()
+            for level in (column.name for column in table.schema if column.name.startswith("level_")):
+                frame[level] = table[level].to_pandas(types_mapper={pa.int8(): pd.Int8Dtype()}.get)
+            self._frames[name] = frame
+        return self._frames[name]
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Open a result folder."""
+    return Result(folder.load(Path(path).expanduser()))

@@ -1,0 +1,1 @@
+"""Which pairs are compared, and how that work is cut into tasks."""

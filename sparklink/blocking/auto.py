@@ -1,0 +1,123 @@
+"""Pricing rules on the pilot's matches, and choosing them (METHODS: new matches covered per pair added)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+import pyarrow as pa
+
+from sparklink.blocking.rules import Key, KeyOptions, KeyReader, Rule, condition
+from sparklink.compare.fields import Field
+from sparklink.hashing import MISSING
+from sparklink.segments import Array
+
+MOST_RULES = 24
+MOST_KEYS = 3
+MOST_CANDIDATES = 1500
+
+PAIRS_PER_RECORD = 3.0
+"""Moving a record to a rule's task costs about as much as comparing this many pairs."""
+
+
+@dataclass(frozen=True)
+class Matches:
+    """The pilot's likely matches: row k of `a` with row k of `b`."""
+
+    a: pa.Table
+    b: pa.Table
+    probability: Array
+
+    def met(self, rules: Sequence[Rule]) -> Array:
+        """(rules, matches) Whether each meets each rule."""
+        readers, rows = (KeyReader(self.a), KeyReader(self.b)), np.arange(len(self.probability))
+        return np.array([condition(rule, *readers).holds(rows, rows) for rule in rules], bool).reshape(
+            len(rules), len(rows)
+        )
+
+    def only(self, chosen: Array) -> "Matches":
+        return Matches(self.a.filter(chosen), self.b.filter(chosen), self.probability[chosen])
+
+    def lost(self, rules: Sequence[Rule], apart: Sequence[Rule] = ()) -> float:
+        """The expected matches that meet none of the rules, or meet one of `apart`."""
+        return float(self.probability[~self.met(rules).any(axis=0) | self.met(apart).any(axis=0)].sum())
+
+
+class PairEstimator:
+    """Estimates a rule's pairs from a random sample of each file."""
+
+    def __init__(self, a: pa.Table, b: pa.Table, n_a: int, n_b: int) -> None:
+        self._readers = KeyReader(a), KeyReader(b)
+        self._scale = n_a / len(a) * n_b / len(b)
+        self.records = n_a + n_b
+
+    def pairs(self, rule: Rule) -> float:
+        of_a = np.sort(self._readers[0].blocks(rule, spread=False)[0])
+        of_b = np.sort(np.concatenate(self._readers[1].blocks(rule, spread=True)))
+        of_b = of_b[of_b != MISSING]
+        return float((np.searchsorted(of_a, of_b, "right") - np.searchsorted(of_a, of_b, "left")).sum() * self._scale)
+
+
+def whole_keys(fields: Sequence[Field]) -> list[Key]:
+    return [Key(KeyOptions(column=(field.name,)), field.inputs[0]) for field in fields]
+
+
+def candidate_rules(fields: Sequence[Field], matches: Matches, given: tuple[Key, ...] = ()) -> list[Rule]:
+    """Rules of a few fields each, whole or by their first letters, with the `given` keys in every one."""
+    keys = whole_keys(fields)
+    for whole in whole_keys([field for field in fields if field.inputs[0].kind == "text"]):
+        keys += [Key(KeyOptions(column=whole.options.column, prefix=length), whole.input) for length in (1, 3)]
+    reliability = matches.met([Rule((key,)) for key in keys]) @ matches.probability
+    keys = [keys[k] for k in np.argsort(-reliability, kind="stable")]
+    rules: list[Rule] = []
+    for size in range(1, MOST_KEYS + 1):
+        # Combinations are ordered by their least reliable key, so a cut drops the worst.
+        chosen = sorted(combinations(range(len(keys)), size), key=max)
+        distinct = [ks for ks in chosen if len({keys[k].options.column for k in ks}) == size]
+        rules += [Rule(given + tuple(keys[k] for k in ks)) for ks in distinct]
+    return rules[:MOST_CANDIDATES]
+
+
+def choose_rules(
+    candidates: list[Rule], matches: Matches, estimator: PairEstimator, most_loss: float, most_pairs: float
+) -> list[Rule]:
+    """Add rules greedily until they lose no more than `most_loss` of the matches, or no more can be afforded."""
+    met = matches.met(candidates)
+    pairs = np.array([estimator.pairs(rule) for rule in candidates])
+    cost = pairs + PAIRS_PER_RECORD * estimator.records
+    # Choosing by the same matches that measure the loss flatters it, so each rule is charged one match.
+    allowed = most_loss * matches.probability.sum()
+    left, chosen = matches.probability.copy(), list[int]()
+    while len(chosen) < MOST_RULES and (not chosen or left.sum() > allowed):
+        gain = np.where(pairs <= most_pairs - pairs[chosen].sum(), met @ left - bool(chosen), 0)
+        if gain.max() <= 0:
+            break
+        chosen.append(int(np.argmax(gain / cost)))
+        left[met[chosen[-1]]] = 0
+    for rule in sorted(chosen, key=lambda k: -cost[k]):
+        others = [k for k in chosen if k != rule]
+        if others and matches.probability[~met[others].any(axis=0)].sum() <= max(allowed, left.sum()):
+            chosen = others
+    return [candidates[k] for k in chosen or [int(np.argmin(pairs))]]
+
+
+def choose_one_rule(
+    candidates: list[Rule], matches: Matches, estimator: PairEstimator, most_loss: float, most_pairs: float
+) -> list[Rule]:
+    """The cheapest affordable rule within `most_loss`, or else the one that loses least."""
+    loss = ~matches.met(candidates) @ matches.probability / max(matches.probability.sum(), 1e-9)
+    pairs = np.array([estimator.pairs(rule) for rule in candidates])
+    return [candidates[np.lexsort((pairs, np.maximum(loss, most_loss), np.maximum(pairs, most_pairs)))[0]]]
+
+
+def cheap_rules(fields: Sequence[Field], estimator: PairEstimator, most_pairs: float, count: int = 8) -> list[Rule]:
+    """The loosest exact rules of at most `most_pairs` each, for finding matches before any model is known."""
+    found: list[Rule] = []
+    keys = sorted(whole_keys(fields), key=lambda key: estimator.pairs(Rule((key,))))[:12]
+    for size in range(1, min(len(keys), 6) + 1):
+        for chosen in combinations(keys, size):
+            if len(found) == count:
+                return found
+            if not any(set(rule.keys) <= set(chosen) for rule in found) and estimator.pairs(Rule(chosen)) <= most_pairs:
+                found.append(Rule(chosen))
+    return found

@@ -1,0 +1,18 @@
+"""Blocks by k-means on alphabetical rank (fastLink, section 4.2.1)."""
+
+import numpy as np
+import pyarrow as pa
+
+
+def alphabetical_ranges(values: pa.Array, clusters: int) -> tuple[str, ...]:
+    """The first value of each cluster but the first, from the pooled values of both files."""
+    distinct, counts = np.unique([value for value in values.to_pylist() if value], return_counts=True)
+    ranks = np.arange(len(distinct))
+    edges = np.unique(np.searchsorted(np.cumsum(counts), np.arange(clusters) * counts.sum() / clusters, "right"))
+    for _ in range(100 if len(distinct) else 0):
+        centres = np.add.reduceat(ranks * counts, edges) / np.add.reduceat(counts, edges)
+        moved = np.unique([0, *np.ceil((centres[:-1] + centres[1:]) / 2).astype(int)])
+        if np.array_equal(moved, edges):
+            break
+        edges = moved
+    return tuple(distinct[edges[1:]].tolist())

@@ -1,0 +1,1 @@
+"""From records to counts of agreement patterns. Arrays in, arrays out."""

@@ -1,0 +1,117 @@
+"""What a comparator is."""
+
+from abc import abstractmethod
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from itertools import pairwise
+from typing import Annotated, Any, ClassVar
+
+import numpy as np
+import pyarrow as pa
+from pydantic import AfterValidator, BeforeValidator, Field, PositiveInt
+
+from sparklink.compare.neighbours import Neighbours
+from sparklink.options import Options, as_list, as_texts
+from sparklink.records.inputs import Cleaning, Input, Kind
+from sparklink.segments import Array
+
+MOST_LEVELS = 32
+TOLERANCE = 1e-9
+"""Real names land exactly on a cut such as 0.88, and rounding must not put them below it."""
+
+_PAIRS_AT_ONCE = 1 << 20
+
+
+def _falling(cuts: tuple[float, ...]) -> tuple[float, ...]:
+    if any(high <= low for high, low in pairwise(cuts)):
+        raise ValueError(f"the cuts {list(cuts)} are out of order; list them from highest to lowest, each once")
+    return cuts
+
+
+def _rising(cuts: tuple[float, ...]) -> tuple[float, ...]:
+    if any(low >= high for low, high in pairwise(cuts)):
+        raise ValueError(f"the cuts {list(cuts)} are out of order; list them from lowest to highest, each once")
+    return cuts
+
+
+_Some = Field(min_length=1, max_length=MOST_LEVELS - 1)
+Similarities = Annotated[
+    tuple[Annotated[float, Field(gt=0, le=1)], ...], _Some, BeforeValidator(as_list), AfterValidator(_falling)
+]
+Distances = Annotated[
+    tuple[Annotated[float, Field(ge=0)], ...], _Some, BeforeValidator(as_list), AfterValidator(_rising)
+]
+Texts = Annotated[tuple[str, ...], BeforeValidator(as_texts)]
+Columns = Annotated[Texts, Field(min_length=1)]
+
+
+class Comparator(Options):
+    """Puts a pair of values at a level: 0 for the closest agreement, up to `len(labels)` for "else".
+
+    To add one, subclass this and register it in `registry.py`. `prepare`, `levels` and `neighbours`
+    may meet missing values; what they say of those is ignored.
+    """
+
+    kind: ClassVar[Kind] = "text"
+
+    compare: str
+    columns: Columns | None = None
+    clean: Cleaning | None = None
+    missing: Texts | None = None
+    common: Annotated[PositiveInt, Field(strict=True)] | Columns | None = None
+
+    @property
+    @abstractmethod
+    def labels(self) -> list[str]:
+        """What each level but the last means."""
+
+    @property
+    def required(self) -> int:
+        """How many of the first inputs a record must have for the field not to be missing."""
+        return 1
+
+    def inputs(self, default: Input) -> tuple[Input, ...]:
+        """The columns that it reads, given the field's name and the job's settings."""
+        missing = default.missing + (self.missing or ())
+        return (Input(self.columns or default.columns, self.kind, self.clean or default.clean, missing),)
+
+    def _with_column(self, default: Input, columns: tuple[str, ...]) -> tuple[Input, ...]:
+        own = Comparator.inputs(self, default)[0]
+        return own, replace(own, columns=columns)
+
+    @abstractmethod
+    def prepare(self, columns: Sequence[pa.Array], inputs: Sequence[Input]) -> Any:
+        """One side's values, in the form that `levels` and `neighbours` take. It has a length."""
+
+    @abstractmethod
+    def levels(self, a: Any, b: Any, in_a: Array, in_b: Array) -> Array:
+        """The level of each given pair of values."""
+
+    def neighbours(self, a: Any, b: Any) -> Neighbours:
+        """All pairs above the last level. This default tries every pair."""
+        step = max(_PAIRS_AT_ONCE // max(len(a), 1), 1)
+        slices = (np.arange(start, min(start + step, len(b))) for start in range(0, len(b), step))
+        pairs = ((np.tile(np.arange(len(a)), len(some)), np.repeat(some, len(a))) for some in slices)
+        return self._among(a, b, pairs)
+
+    def _among(self, a: Any, b: Any, candidates: Iterable[tuple[Array, Array]]) -> Neighbours:
+        """The neighbours among batches of distinct pairs that come in the order of B."""
+        found = [(np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0, np.uint8))]
+        for in_a, in_b in candidates:
+            level = self.levels(a, b, in_a, in_b)
+            near = np.flatnonzero(level < len(self.labels))
+            found.append((in_a[near].astype(np.int32), in_b[near].astype(np.int32), level[near].astype(np.uint8)))
+        return Neighbours.from_sorted_pairs(len(a), len(b), *map(np.concatenate, zip(*found, strict=True)))
+
+
+def level_at_least(scores: Array, cuts: Sequence[float]) -> Array:
+    """The first of the falling cuts that each score reaches. NaN reaches none."""
+    level = np.full(len(scores), len(cuts), np.uint8)
+    for cut in cuts:
+        level -= scores >= cut - TOLERANCE
+    return level
+
+
+def level_within(distances: Array, cuts: Sequence[float]) -> Array:
+    """The first of the rising cuts that each distance stays within."""
+    return level_at_least(-distances, [-cut for cut in cuts])

@@ -1,0 +1,32 @@
+"""Agreement as equality."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from sparklink.compare.comparators.base import Comparator
+from sparklink.compare.neighbours import Neighbours
+from sparklink.hashing import MISSING, hash_values
+from sparklink.records.inputs import Input
+from sparklink.segments import Array
+
+
+class Exact(Comparator):
+    """Two levels: equal or not. A subclass compares some other key, by overriding `prepare`."""
+
+    kind = "code"
+
+    @property
+    def labels(self) -> list[str]:
+        return ["equal"]
+
+    def prepare(self, columns: Sequence[pa.Array], inputs: Sequence[Input]) -> Array:
+        return hash_values(columns[0])
+
+    def levels(self, a: Array, b: Array, in_a: Array, in_b: Array) -> Array:
+        keys = b[in_b]
+        return ((a[in_a] != keys) | (keys == MISSING)).view(np.uint8)
+
+    def neighbours(self, a: Array, b: Array) -> Neighbours:
+        return Neighbours.equal(a, b, b != MISSING)

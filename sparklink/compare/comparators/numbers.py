@@ -1,0 +1,58 @@
+"""Numbers and dates, whose neighbours are ranges of the sorted values."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from sparklink.compare.comparators.base import TOLERANCE, Comparator, Distances
+from sparklink.compare.neighbours import Neighbours
+from sparklink.records.inputs import Input
+from sparklink.segments import Array
+
+
+class Number(Comparator):
+    """Levels by the absolute difference."""
+
+    kind = "number"
+
+    within: Distances = (0,)
+
+    @property
+    def labels(self) -> list[str]:
+        return [self._label(cut) if cut else "equal" for cut in self.within]
+
+    def _label(self, cut: float) -> str:
+        return f"within {cut:g}"
+
+    def span(self, values: Array, cut: float) -> tuple[Array, Array]:
+        """The lowest and highest number that is within the cut of each value."""
+        return values - (cut + TOLERANCE), values + (cut + TOLERANCE)
+
+    def prepare(self, columns: Sequence[pa.Array], inputs: Sequence[Input]) -> Array:
+        return columns[0].to_numpy()
+
+    def levels(self, a: Array, b: Array, in_a: Array, in_b: Array) -> Array:
+        level, of_a, of_b = np.full(len(in_a), len(self.within), np.uint8), a[in_a], b[in_b]
+        for cut in self.within:
+            low, high = self.span(of_b, cut)
+            level -= (low <= of_a) & (of_a <= high)
+        return level
+
+    def neighbours(self, a: Array, b: Array) -> Neighbours:
+        order = np.argsort(a, kind="stable")
+        spans = [self.span(b, cut) for cut in self.within]
+        lows = [np.searchsorted(a[order], low, "left") for low, _ in reversed(spans)]
+        highs = [np.searchsorted(a[order], high, "right") for _, high in spans]
+        edges = np.stack(lows + highs, axis=1)
+        levels = np.abs(np.arange(1 - len(spans), len(spans)))
+        return Neighbours.from_ranges(order, edges[:, :-1], edges[:, 1:], levels)
+
+
+class Date(Number):
+    """Levels by the number of days between."""
+
+    kind = "date"
+
+    def _label(self, cut: float) -> str:
+        return f"within {cut:g} day{'s' * (cut != 1)}"

@@ -1,0 +1,225 @@
+"""Strings as arrays of code points, a cheap bound on the letters that two share, and Jaro-Winkler."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sparklink.hashing import text_buffers
+from sparklink.jit import kernel, popcount
+from sparklink.segments import Array, bounds, is_first
+
+Need = Callable[[Array, Array, bool], Array]
+"""The letters that strings of two lengths must share to reach a cut, given whether they start alike."""
+
+WORD = 64
+"""The longest string that `jaro_winkler` scores."""
+
+_PAIRS_AT_ONCE = 1 << 20
+_ONE = np.uint64(1)
+
+
+@dataclass(frozen=True)
+class Letters:
+    """An array of strings."""
+
+    text: pa.Array
+    starts: Array
+    points: Array
+    mask: Array
+    """Bit `c & 31` is set for a letter's first occurrence, and the bit 32 higher for its second."""
+    unmasked: Array
+    """The letters that found no bit."""
+    initial: Array
+
+    @staticmethod
+    def of(text: pa.Array) -> "Letters":
+        starts, data = text_buffers(text)
+        if data.max(initial=0) < 128:
+            points = data.astype(np.uint32)
+        else:
+            points = np.frombuffer(data.tobytes().decode().encode("utf-32-le"), np.uint32).copy()
+            starts = bounds(pc.utf8_length(text).to_numpy())
+        mask, unmasked, initial = (np.zeros(len(text), kind) for kind in (np.uint64, np.int64, np.uint32))
+        _describe(starts, points, mask, unmasked, initial)
+        return Letters(text, starts, points, mask, unmasked, initial)
+
+    def __len__(self) -> int:
+        return len(self.mask)
+
+    @cached_property
+    def lengths(self) -> Array:
+        return np.diff(self.starts)
+
+    @cached_property
+    def length_ranks(self) -> tuple[Array, Array]:
+        """The lengths that occur, and the rank among them of each string's."""
+        occurs = np.bincount(self.lengths) > 0
+        return np.flatnonzero(occurs), (np.cumsum(occurs) - 1)[self.lengths]
+
+    @cached_property
+    def strings(self) -> Array:
+        return self.text.to_numpy(zero_copy_only=False)
+
+
+def hopeful_pairs(a: Letters, b: Letters, need: Need) -> Iterator[tuple[Array, Array]]:
+    """Batches of all the pairs that the bound does not rule out, in the order of `b`."""
+    order = np.argsort(a.lengths, kind="stable")
+    by_length = np.append(np.flatnonzero(is_first(a.lengths[order])), len(a))
+    ranked = a.mask[order], a.initial[order], by_length, _needs(a, b, need)
+    passed = np.zeros(len(a) // 8 + 1, np.uint64)
+    found_a, found_b = (np.empty(_PAIRS_AT_ONCE + len(a), np.int64) for _ in "ab")
+    done = 0
+    while done < len(b):
+        probes = b.mask, b.unmasked, b.initial, b.length_ranks[1]
+        done, found = _scan(*ranked, *probes, done, passed, passed.view(np.uint8), found_a, found_b)
+        yield order[found_a[:found]], found_b[:found].copy()
+
+
+def is_hopeful(a: Letters, b: Letters, need: Need, in_a: Array, in_b: Array) -> Array:
+    """Whether the bound leaves each of the given pairs."""
+    passed = np.empty(len(in_a), dtype=bool)
+    sides = a.mask, a.initial, a.length_ranks[1], b.mask, b.unmasked, b.initial, b.length_ranks[1]
+    _check(*sides, _needs(a, b, need), in_a, in_b, passed)
+    return passed
+
+
+def jaro_winkler(a: Letters, b: Letters, in_a: Array, in_b: Array) -> Array:
+    """The score of each pair, or NaN if a string is longer than `WORD`. Fastest in the order of `in_b`."""
+    scores = np.empty(len(in_a))
+    places = np.zeros(max(a.points.max(initial=0), b.points.max(initial=0)) + 1, np.uint64)
+    _jaro_winkler(a.starts, a.points, b.starts, b.points, in_a, in_b, places, scores)
+    return scores
+
+
+def _needs(a: Letters, b: Letters, need: Need) -> Array:
+    """(lengths of B, lengths of A, 2) The letters needed, without and with the same initial; -1 if out of reach."""
+    of_a, of_b = a.length_ranks[0][None, :], b.length_ranks[0][:, None]
+    needs = np.stack([need(np.maximum(of_a, 1), np.maximum(of_b, 1), same) for same in (False, True)], axis=-1)
+    needs = np.maximum(np.ceil(needs - 1e-6), 0).astype(np.int64)
+    needs[needs[..., 1] > np.minimum(of_a, of_b)] = -1
+    return needs
+
+
+@kernel
+def _describe(starts: Array, points: Array, mask: Array, unmasked: Array, initial: Array) -> None:
+    for row in range(len(mask)):
+        once, twice = np.uint64(0), np.uint64(0)
+        for at in range(starts[row], starts[row + 1]):
+            bit = _ONE << np.uint64(points[at] & 31)
+            twice |= once & bit
+            once |= bit
+        mask[row] = once | twice << np.uint64(32)
+        unmasked[row] = starts[row + 1] - starts[row] - popcount(mask[row])
+        if starts[row + 1] > starts[row]:
+            initial[row] = points[starts[row]]
+
+
+@kernel
+def _scan(
+    mask_a: Array,
+    initial_a: Array,
+    by_length: Array,
+    needs: Array,
+    mask_b: Array,
+    unmasked_b: Array,
+    initial_b: Array,
+    length_b: Array,
+    done: int,
+    words: Array,
+    passed: Array,
+    found_a: Array,
+    found_b: Array,
+) -> tuple[int, int]:
+    found = 0
+    for j in range(done, len(mask_b)):
+        if found + len(mask_a) > len(found_a):
+            return j, found
+        mask, initial = mask_b[j], initial_b[j]
+        for length in range(len(by_length) - 1):
+            if needs[length_b[j], length, 1] < 0:
+                continue
+            other, same = needs[length_b[j], length, 0] - unmasked_b[j], needs[length_b[j], length, 1] - unmasked_b[j]
+            # Unsigned indices and no branch, so that the loop compiles to vector instructions.
+            for i in range(np.uint64(by_length[length]), np.uint64(by_length[length + 1])):
+                passed[i] = popcount(mask_a[i] & mask) >= (same if initial_a[i] == initial else other)
+        for at in range(len(words)):
+            word = words[at]
+            if word:
+                words[at] = 0
+                while word:
+                    found_a[found], found_b[found] = 8 * at + (popcount((word - _ONE) & ~word) >> 3), j
+                    found += 1
+                    word &= word - _ONE
+    return len(mask_b), found
+
+
+@kernel
+def _check(
+    mask_a: Array,
+    initial_a: Array,
+    length_a: Array,
+    mask_b: Array,
+    unmasked_b: Array,
+    initial_b: Array,
+    length_b: Array,
+    needs: Array,
+    in_a: Array,
+    in_b: Array,
+    passed: Array,
+) -> None:
+    for pair in range(len(passed)):
+        i, j = in_a[pair], in_b[pair]
+        need = needs[length_b[j], length_a[i], np.int64(initial_a[i] == initial_b[j])]
+        passed[pair] = (need >= 0) & (popcount(mask_a[i] & mask_b[j]) + unmasked_b[j] >= need)
+
+
+@kernel
+def _jaro_winkler(
+    starts_a: Array,
+    points_a: Array,
+    starts_b: Array,
+    points_b: Array,
+    in_a: Array,
+    in_b: Array,
+    places: Array,
+    scores: Array,
+) -> None:
+    """`places[c]` has a bit for each position of the letter c in the current string of B."""
+    b = points_b[:0]
+    for pair in range(len(scores)):
+        if pair == 0 or in_b[pair] != in_b[pair - 1]:
+            for letter in b:
+                places[letter] = 0
+            b = points_b[starts_b[in_b[pair]] : starts_b[in_b[pair] + 1]]
+            for at in range(min(len(b), WORD)):
+                places[b[at]] |= _ONE << np.uint64(at)
+        a = points_a[starts_a[in_a[pair]] : starts_a[in_a[pair] + 1]]
+        scores[pair] = np.nan if max(len(a), len(b)) > WORD else _score(a, b, places)
+
+
+@kernel
+def _score(a: Array, b: Array, places: Array) -> float:
+    reach = max(max(len(a), len(b)) // 2 - 1, 0)
+    window = (_ONE << np.uint64(reach + 1)) - _ONE
+    used_a, used_b = np.uint64(0), np.uint64(0)
+    for at in range(len(a)):
+        free = places[a[at]] & window & ~used_b
+        used_b |= free & ~(free - _ONE)
+        used_a |= np.uint64(free != 0) << np.uint64(at)
+        window = window << _ONE | np.uint64(at < reach)
+    common, crossed = popcount(used_a), 0
+    if common == 0:
+        return 0.0
+    while used_a:
+        crossed += a[popcount((used_a - _ONE) & ~used_a)] != b[popcount((used_b - _ONE) & ~used_b)]
+        used_a &= used_a - _ONE
+        used_b &= used_b - _ONE
+    jaro = (common / len(a) + common / len(b) + (common - crossed // 2) / common) / 3
+    prefix = 0
+    while jaro > 0.7 and prefix < min(len(a), len(b), 4) and a[prefix] == b[prefix]:
+        prefix += 1
+    return jaro + 0.1 * prefix * (1 - jaro)

@@ -1,0 +1,131 @@
+"""The buffers that the counting kernels fill for one task."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sparklink.compare import kernel
+from sparklink.compare.cells import Cells, Sieve
+from sparklink.compare.patterns import Classes, Layout, Totals
+from sparklink.hashing import mix
+from sparklink.segments import Array
+
+LARGEST_TABLE = 1 << 22
+"""Beyond this many possible patterns, slots are found by hashing."""
+
+MOST_TOTALS = 1 << 20
+"""Beyond this many rows, totals shrink to margins unless whole patterns are wanted."""
+
+SPARE_ROWS = 1 << 17
+
+
+@dataclass(frozen=True)
+class Counting:
+    """What is to be counted and kept."""
+
+    layout: Layout
+    sieve: Sieve
+    margins: bool = False
+    """Whether each record's pairs at each level are wanted."""
+    whole_patterns: bool = True
+
+
+@dataclass(frozen=True)
+class Counts:
+    """The outcome for some records of B."""
+
+    cells: Cells
+    totals: Totals
+    seen: Array
+    """Each record's pairs."""
+    remainder: Array
+    """The odds of each record's pruned cells, in `kernel.REMAINDER_UNITS` to the sieve's floor."""
+    margins: Array
+    """(records, L), or no rows if they were not wanted."""
+
+
+class Tally:
+    """Runs kernels for a set of B's records and gathers what they find.
+
+    `group` is each record's group for the totals, `n_a` the size of A in its odds, and `most_pairs` the
+    most pairs that one record can have in one call.
+    """
+
+    def __init__(self, counting: Counting, numbers: Array, group: Array, n_a: Array, most_pairs: int) -> None:
+        self._counting = counting
+        self._rule = _rule(counting)
+        self._capacity = 2 * most_pairs + SPARE_ROWS
+        size = len(numbers)
+        margins = np.zeros((size * counting.margins, counting.layout.width + 1), np.int32)
+        known = np.array(numbers, np.int64), np.array(group, np.int64), np.array(n_a, np.float64)
+        self._records = kernel.Records(*known, np.zeros(size, np.int64), np.zeros(size, np.int64), margins)
+        self._output = kernel.Output(
+            np.empty((self._capacity, 4), np.int64),
+            np.empty(self._capacity, np.uint64),
+            np.empty((2 * self._capacity, 3), np.int64),
+        )
+        self._slots = self._no_slots()
+        self._named: list[Array] = []
+        self._totals = Totals.joined([])
+
+    def run(self, loop: Callable[..., int], rows: Array, *arguments: Any) -> None:
+        """Call one of the counting kernels until it has done all `rows`."""
+        done = 0
+        while (done := loop(done, rows, *arguments, self._rule, self._slots, self._records, self._output)) < len(rows):
+            self._drain()
+
+    def finish(self) -> Counts:
+        self._drain()
+        cells = Cells(*(np.concatenate([part[:, column] for part in self._named]) for column in range(4)))
+        records = self._records
+        return Counts(cells, self._totals, records.seen, records.remainder, records.margins[:, :-1])
+
+    def _drain(self) -> None:
+        kernel.close_group(self._slots, self._output)
+        self._named.append(self._output.named[: self._slots.used[kernel.NAMED]].copy())
+        found = Totals(*self._output.totals[: self._slots.used[kernel.TOTALS]].T)
+        self._totals = Totals.joined([self._totals, found]).merged()
+        if len(self._totals.count) > MOST_TOTALS and not self._counting.whole_patterns:
+            self._totals = self._totals.one_field_at_a_time(self._counting.layout)
+        self._slots = self._no_slots()
+
+    def _no_slots(self) -> kernel.Slots:
+        layout, size = self._counting.layout, self._capacity
+        table = 1 << (2 * size).bit_length() if self._rule.hashed else layout.space
+        return kernel.Slots(
+            used=np.zeros(6, np.int64),
+            slot_of=np.zeros(table, np.uint32),
+            pattern=np.empty(size, np.int64),
+            levels=np.empty((size, len(layout.sizes)), np.uint16),
+            ratio=np.empty(size),
+            pairs=np.zeros(size, np.int64),
+            active=np.empty(size, np.uint32),
+            total=np.zeros(size, np.int64),
+            listed=np.empty(size, np.uint32),
+            first_row=np.empty(size, np.int64),
+            room=np.zeros(size, np.int32),
+            filled=np.empty(size, np.int32),
+        )
+
+
+def _rule(counting: Counting) -> kernel.Rule:
+    layout, sieve = counting.layout, counting.sieve
+    return kernel.Rule(
+        sizes=np.array(layout.sizes),
+        starts=layout.starts,
+        hashed=layout.space > LARGEST_TABLE,
+        log_m=_log_table(sieve.m),
+        log_u=_log_table(sieve.u),
+        prior_odds=float(sieve.prior_odds),
+        floor=float(sieve.floor),
+        chance=np.append(sieve.u.pooled * sieve.own_u, 0.0),
+        most_ids=int(sieve.most_ids),
+        name_all_above=float(sieve.name_all_above),
+        salt=mix(sieve.seed)[0],
+    )
+
+
+def _log_table(classes: Classes) -> Array:
+    return np.ascontiguousarray(np.log(np.column_stack([classes.levels, np.ones_like(classes.shares), classes.shares])))

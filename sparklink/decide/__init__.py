@@ -1,0 +1,1 @@
+"""From probabilities to decisions. Arrays in, arrays out."""

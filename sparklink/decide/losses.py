@@ -1,0 +1,78 @@
+"""The Bayes estimate under Sadinle's losses (fabl, appendix 8.1), and the other ways to decide."""
+
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import Field, PositiveFloat, model_validator
+
+from sparklink.options import Options
+from sparklink.segments import Array
+
+Share = Annotated[float, Field(gt=0, lt=1)]
+
+LOWEST_FOR_FDR = 0.05
+"""A false discovery rate never makes a link of a pair that is less likely."""
+
+BINS = 2000
+
+
+class Losses(Options):
+    false_non_match: PositiveFloat = 1.0
+    """Not linking a record that has a match."""
+    false_match: PositiveFloat = 1.0
+    """Linking a record that has no match."""
+    wrong_match: PositiveFloat = 2.0
+    """Linking a record to other than its match."""
+    review: PositiveFloat | None = None
+    """Leaving a record to a person."""
+
+
+class Decision(Options):
+    """Links minimise the expected loss, unless a `threshold` or a false discovery rate `fdr` is given."""
+
+    losses: Losses | None = None
+    threshold: Share | None = None
+    fdr: Share | None = None
+    min_probability: Share = 0.001
+    """Less likely pairs are left out of the candidates."""
+
+    @model_validator(mode="after")
+    def _one_way(self) -> Self:
+        if self.threshold and self.fdr:
+            raise ValueError("give a threshold or an fdr, not both")
+        return self
+
+    def with_default(self, threshold: float | None) -> "Decision":
+        """With a model's own threshold, if no way to decide was given."""
+        return self if self.losses or self.threshold or self.fdr else self.model_copy(update={"threshold": threshold})
+
+    def gain(self, probability: Array, no_match: Array) -> Array:
+        """What linking each pair saves over the best of not linking and review. Only a positive gain can link."""
+        if self.threshold or self.fdr:
+            return probability * (probability >= (self.threshold or LOWEST_FOR_FDR))
+        losses = self.losses or Losses()
+        linking = losses.false_match * no_match + losses.wrong_match * np.maximum(1 - probability - no_match, 0)
+        return np.minimum(losses.false_non_match * (1 - no_match), losses.review or np.inf) - linking
+
+    def needs_review(self, no_match: Array) -> Array:
+        """Whether review is cheaper than leaving a record unlinked."""
+        losses = self.losses or Losses()
+        return losses.false_non_match * (1 - no_match) > (losses.review or np.inf)
+
+
+def bin_of(probability: Array) -> Array:
+    """One of `BINS` bins, which grow finer toward certainty: they are even in the log of the doubt."""
+    doubt = -np.log10(np.maximum(1 - probability, 1e-8)) / 8
+    return np.minimum((np.sqrt(np.maximum(doubt, 0)) * BINS).astype(np.int64), BINS - 1)
+
+
+def histogram(probability: Array) -> Array:
+    """(2, BINS) The pairs in each bin, and the sum of their probabilities."""
+    bins = bin_of(probability)
+    return np.array([np.bincount(bins, minlength=BINS), np.bincount(bins, probability, BINS)], dtype=np.float64)
+
+
+def lowest_bin(counts: Array, fdr: float) -> int:
+    """The lowest bin of a histogram from which the pairs' expected false share is within `fdr`."""
+    pairs, matches = np.cumsum(counts[:, ::-1], axis=1)
+    return BINS - int(np.count_nonzero(np.logical_and.accumulate(pairs - matches <= fdr * pairs)))

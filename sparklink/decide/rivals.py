@@ -1,0 +1,58 @@
+"""Candidates that compete for one record: ties, and copies of one another."""
+
+import numpy as np
+
+from sparklink.segments import Array, is_first, numbered, sum_by
+
+ALIKE = 0.25
+"""A rival of equal weight whose probability is below this share of the best's is spoken for elsewhere."""
+
+
+def find_ties(record: Array, weight: Array, probability: Array) -> tuple[Array, Array]:
+    """Which pairs tie with another of their record's, and the probabilities with each tie's made equal.
+
+    Ties are found by their weights, because sampling noise would put one of two at 0.51.
+    """
+    group, first = numbered(record, np.round(weight, 8))
+    close = probability >= ALIKE * _best(group, probability)
+    members = sum_by(group, close * 1.0, len(first))[group]
+    tied = close & (members > 1)
+    return tied, np.where(tied, sum_by(group, probability * close, len(first))[group] / members, probability)
+
+
+def merge_copies(
+    record: Array, rival: Array, weight: Array, probability: Array, copy_odds: float
+) -> tuple[Array, Array]:
+    """Let each record's best candidate stand for its duplicates, which would otherwise split the probability.
+
+    `copy_odds` is the prior odds that one given record of the rivals' file is a copy of another. If some
+    rival is the match, the best candidate is a match as well with odds m ÷ u times that. Returns what each
+    pair's probability gains, and whether the pair is more likely than not one of several copies.
+    """
+    order = np.lexsort((rival, -np.round(weight, 8), probability < ALIKE * _best(record, probability), record))
+    best = order[is_first(record[order])]
+    number, first = numbered(record)
+    others = sum_by(number, probability, len(first))[number[best]] - probability[best]
+    is_copy = 1 / (1 + np.exp(np.minimum(-weight[best] - np.log(copy_odds), 300)))
+    gain, merged = np.zeros(len(record)), np.zeros(len(record), dtype=bool)
+    gain[best] = np.minimum(others * is_copy, np.maximum(1 - probability[best], 0))
+    merged[best] = is_copy > 0.5
+    return gain, merged
+
+
+def _best(record: Array, probability: Array) -> Array:
+    number, first = numbered(record)
+    best = np.zeros(len(first))
+    np.maximum.at(best, number, probability)
+    return best[number]
+
+
+def settle(
+    record: Array, rival: Array, weight: Array, probability: Array, copy_odds: float
+) -> tuple[Array, Array, Array]:
+    """Ties and copies together: whether each pair is tied, its probability, and how much of that copies gave."""
+    tied, probability = find_ties(record, weight, probability)
+    if copy_odds <= 0 or not len(record):
+        return tied, probability, np.zeros(len(record))
+    gain, merged = merge_copies(record, rival, weight, probability, copy_odds)
+    return tied & ~merged, probability + gain, gain

@@ -1,0 +1,125 @@
+"""The few operations that the pipeline is written in."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, field, replace
+from time import perf_counter
+from typing import Any, Protocol
+
+import pyarrow as pa
+
+from sparklink.engines.identity import digest
+from sparklink.engines.parcels import Inbox, Parcel
+from sparklink.records.sources import Source
+from sparklink.segments import Array
+
+Task = Callable[[int, Inbox], Iterable[Parcel]]
+"""A stage's function: a module's own, with its settings bound by `functools.partial`."""
+
+Scan = Callable[[int, pa.Table, Array], Iterable[Parcel]]
+"""A function of a task number, a batch of a source's rows, and their positions."""
+
+PARTITION_SHIFT = 33
+"""A position is a partition's number, shifted by this, plus a row's number in the partition."""
+
+
+class Progress(Protocol):
+    """Whoever watches a run."""
+
+    def step(self, label: str, tasks: int | None) -> AbstractContextManager[Callable[[], None]]:
+        """Show a step, and give a function to call as each of its tasks ends."""
+
+    def note(self, message: str) -> None:
+        """Show a decision that the run made."""
+
+
+@dataclass(frozen=True)
+class Stage:
+    identity: str
+    parcels: Any
+    """In whatever form the engine holds them."""
+
+    def __getitem__(self, port: str) -> "Port":
+        return Port(self, port)
+
+    def known_as(self, identity: str) -> "Stage":
+        return replace(self, identity=identity)
+
+
+@dataclass(frozen=True)
+class Port:
+    stage: Stage
+    name: str
+
+
+Inputs = Mapping[str, Port | Sequence[Port]]
+Wiring = list[tuple[str, Port]]
+
+
+@dataclass
+class Engine(ABC):
+    """A task gets its parcels in the order of their ports and senders, so its result is the same everywhere."""
+
+    progress: Progress
+    seconds: dict[str, float] = field(default_factory=dict, init=False)
+    """The time taken by the steps of each label."""
+    resumed: list[str] = field(default_factory=list, init=False)
+    """The labels of the stages that were found in the work location."""
+
+    @property
+    @abstractmethod
+    def name(self) -> str: ...
+
+    def run(self, label: str, task: Task, inputs: Inputs, tasks: int, lasting: bool = False) -> Stage:
+        """Run a function for each task that has input, now. A `lasting` stage is kept for later runs.
+
+        `tasks` is about how many there are; their numbers should be consecutive.
+        """
+        identity, wiring = _wire(task, inputs)
+        if lasting and (kept := self._find(identity)) is not None:
+            self.resumed.append(label)
+            self.progress.note(f"{label}: found in the work location")
+            return Stage(identity, kept)
+        return Stage(identity, self._run(label, task, wiring, tasks, identity if lasting else None))
+
+    def defer(self, label: str, task: Task, inputs: Inputs, tasks: int) -> Stage:
+        """As `run`, but only when a later stage reads it, and anew each time."""
+        identity, wiring = _wire(task, inputs)
+        return Stage(identity, self._defer(label, task, wiring, tasks))
+
+    @contextmanager
+    def step(self, label: str, tasks: int | None = None) -> Iterator[Callable[[], None]]:
+        """Show and time a piece of work."""
+        start = perf_counter()
+        with self.progress.step(label, tasks) as advance:
+            yield advance
+        self.seconds[label] = self.seconds.get(label, 0.0) + perf_counter() - start
+
+    @abstractmethod
+    def scan(self, label: str, source: Source, columns: Sequence[str], function: Scan) -> Stage:
+        """Run a function over batches of some columns of a source."""
+
+    @abstractmethod
+    def collect(self, stage: Stage, *ports: str) -> Inbox:
+        """Bring small ports to the driver."""
+
+    @abstractmethod
+    def table(self, ports: Sequence[Port], schema: pa.Schema) -> Any:
+        """Ports as one of the engine's own tables: an Arrow table or a Spark DataFrame."""
+
+    @abstractmethod
+    def _run(self, label: str, task: Task, wiring: Wiring, tasks: int, keep_as: str | None) -> Any: ...
+
+    @abstractmethod
+    def _defer(self, label: str, task: Task, wiring: Wiring, tasks: int) -> Any: ...
+
+    @abstractmethod
+    def _find(self, identity: str) -> Any | None: ...
+
+
+def _wire(task: Task, inputs: Inputs) -> tuple[str, Wiring]:
+    wiring = [
+        (name, port) for name, given in inputs.items() for port in ([given] if isinstance(given, Port) else given)
+    ]
+    return digest(task, [(name, port.stage.identity, port.name) for name, port in wiring]), wiring

@@ -1,0 +1,124 @@
+"""The engine that runs in this process, on threads: the kernels and numpy release the interpreter's lock."""
+
+import os
+import uuid
+from collections import deque
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from sparklink.engines.base import Engine, Port, Scan, Stage, Task, Wiring
+from sparklink.engines.parcels import Inbox, Parcel, gather, unpack
+from sparklink.errors import InputError
+from sparklink.records.sources import LocalSource, Source
+
+_KEPT = pa.schema([("port", pa.string()), ("task", pa.int64()), ("payload", pa.binary())])
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@dataclass
+class LocalEngine(Engine):
+    """Holds a stage as a list of parcels, or as a function that makes the list."""
+
+    work: Path | None = None
+    cores: int = field(default_factory=available_cores)
+
+    @property
+    def name(self) -> str:
+        return "local"
+
+    def scan(self, label: str, source: Source, columns: Sequence[str], function: Scan) -> Stage:
+        if not isinstance(source, LocalSource):
+            raise InputError(f"{source.label} can only be read by Spark; use the Spark engine")
+
+        def calls() -> Iterable[Callable[[], Iterable[Parcel]]]:
+            start = 0
+            for number, batch in enumerate(filter(len, source.batches(columns))):
+                yield partial(function, number, batch, np.arange(start, start + len(batch)))
+                start += len(batch)
+
+        return Stage(uuid.uuid4().hex, self._call_all(label, calls(), None))
+
+    def collect(self, stage: Stage, *ports: str) -> Inbox:
+        return gather((parcel.port, parcel.table) for parcel in _parcels(stage) if parcel.port in ports)
+
+    def table(self, ports: Sequence[Port], schema: pa.Schema) -> pa.Table:
+        parts = [parcel.table for port in ports for parcel in _parcels(port.stage) if parcel.port == port.name]
+        return pa.concat_tables([schema.empty_table(), *(part.cast(schema) for part in parts)])
+
+    def _defer(self, label: str, task: Task, wiring: Wiring, tasks: int) -> Callable[[], list[Parcel]]:
+        return partial(self._run, label, task, wiring, tasks, None)
+
+    def _run(self, label: str, task: Task, wiring: Wiring, tasks: int, keep_as: str | None) -> list[Parcel]:
+        stages = {id(port.stage.parcels): port.stage for _, port in wiring}
+        made = {key: _parcels(stage) for key, stage in stages.items()}
+        mail: dict[int, list[tuple[str, Parcel]]] = {}
+        for name, port in wiring:
+            for parcel in made[id(port.stage.parcels)]:
+                if parcel.port == port.name:
+                    mail.setdefault(parcel.task, []).append((name, parcel))
+        del made
+
+        def call(number: int) -> Iterable[Parcel]:
+            return task(number, gather((name, parcel.table) for name, parcel in mail.pop(number)))
+
+        parcels = self._call_all(label, [partial(call, number) for number in sorted(mail)], len(mail))
+        if keep_as and self.work:
+            self._keep(self.work / f"{keep_as}.arrow", parcels)
+        return parcels
+
+    def _call_all(self, label: str, calls: Iterable[Callable[[], Iterable[Parcel]]], count: int | None) -> list[Parcel]:
+        parcels: list[Parcel] = []
+        pool = ThreadPoolExecutor(self.cores)
+        try:
+            with self.step(label, count) as advance:
+
+                def finish(call: Callable[[], Iterable[Parcel]]) -> list[Parcel]:
+                    made = list(call())
+                    advance()
+                    return made
+
+                running: deque[Future[list[Parcel]]] = deque()
+                for call in calls:
+                    running.append(pool.submit(finish, call))
+                    if count is None and len(running) > 2 * self.cores:  # Raw batches must not pile up.
+                        parcels += running.popleft().result()
+                for future in running:
+                    parcels += future.result()
+        finally:
+            pool.shutdown(cancel_futures=True)
+        return parcels
+
+    def _keep(self, file: Path, parcels: list[Parcel]) -> None:
+        file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        unfinished = file.with_suffix(f".{uuid.uuid4().hex}.part")
+        try:
+            with pa.OSFile(str(unfinished), "wb") as sink, pa.ipc.new_file(sink, _KEPT) as writer:
+                for parcel in parcels:
+                    for payload in parcel.payloads():
+                        writer.write_batch(pa.record_batch([[parcel.port], [parcel.task], [payload]], schema=_KEPT))
+            unfinished.replace(file)
+        finally:
+            unfinished.unlink(missing_ok=True)
+
+    def _find(self, identity: str) -> list[Parcel] | None:
+        if self.work is None:
+            return None
+        try:
+            with pa.OSFile(str(self.work / f"{identity}.arrow")) as file:
+                rows = pa.ipc.open_file(file).read_all().to_pylist()
+        except (OSError, pa.ArrowInvalid):  # Not there, or cut short by a crash: it is computed again.
+            return None
+        return [Parcel(row["port"], row["task"], unpack(row["payload"])) for row in rows]
+
+
+def _parcels(stage: Stage) -> list[Parcel]:
+    return stage.parcels() if callable(stage.parcels) else stage.parcels

@@ -1,0 +1,59 @@
+"""Finding or starting a Spark session."""
+
+import os
+import shutil
+import sys
+from importlib.util import find_spec
+from typing import Any
+
+from sparklink.errors import InputError
+
+
+def under_spark_submit() -> bool:
+    return "PYSPARK_GATEWAY_PORT" in os.environ
+
+
+def memory_bytes() -> int:
+    """This machine's memory, or 8 GB where the system does not say."""
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):
+        return 8 << 30
+
+
+def spark_session(master: str | None) -> Any:
+    """The session that exists, as it is; else a new one, on `master` or on this machine's cores."""
+    if find_spec("pyspark") is None:
+        raise InputError("the Spark engine needs pyspark; install sparklink with its extra `spark`")
+    from pyspark.sql import SparkSession
+
+    builder: Any = SparkSession.builder
+    if master and master.startswith("sc://"):
+        return builder.remote(master).getOrCreate()
+    try:
+        return SparkSession.active()
+    except RuntimeError:
+        builder = builder.appName("sparklink")
+    if under_spark_submit() or (not master and "SPARK_REMOTE" in os.environ):
+        return builder.getOrCreate()
+    if not (os.environ.get("JAVA_HOME") or shutil.which("java")):
+        raise InputError("the Spark engine needs Java 17 or later, and none was found; install it or set JAVA_HOME")
+    master = master or "local[*]"
+    settings = {"spark.ui.showConsoleProgress": "false", "spark.log.level": "ERROR"}
+    if master.startswith("local"):
+        os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+        settings |= {
+            "spark.driver.memory": f"{min(max(memory_bytes() >> 32, 1), 4)}g",
+            "spark.driver.host": "127.0.0.1",
+            "spark.driver.bindAddress": "127.0.0.1",
+            "spark.ui.enabled": "false",
+            "spark.sql.adaptive.enabled": "false",
+        }
+    return builder.master(master).config(map=settings).getOrCreate()
+
+
+def is_on_this_machine(spark: Any) -> bool:
+    """Whether the executors are known to share this process's disk."""
+    if "connect" in type(spark).__module__:
+        return False
+    return bool(spark.conf.get("spark.master", "").startswith("local"))

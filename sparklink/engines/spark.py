@@ -1,0 +1,156 @@
+"""The Spark engine. It uses only what Spark 3.5's DataFrame API and Spark Connect offer."""
+
+import re
+import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyspark.errors import AnalysisException
+from pyspark.sql import functions
+from pyspark.sql.pandas.types import from_arrow_schema
+
+from sparklink.engines import spark_tasks
+from sparklink.engines.base import Engine, Port, Scan, Stage, Task, Wiring
+from sparklink.engines.parcels import Inbox, Parcel, gather, unpack
+from sparklink.engines.spark_sources import read_frame
+from sparklink.engines.spark_work import Work
+from sparklink.errors import InputError
+from sparklink.records.sources import LocalSource, Source
+from sparklink.segments import Array
+
+MOST_PARTITIONS = 4096
+
+
+@dataclass
+class SparkEngine(Engine):
+    """Holds a stage as a DataFrame of `spark_tasks.ROWS`. It never stops or reconfigures the session."""
+
+    spark: Any
+    work: Work
+
+    @property
+    def name(self) -> str:
+        return "spark"
+
+    def scan(self, label: str, source: Source, columns: Sequence[str], function: Scan) -> Stage:
+        with self.step(label), _users_errors():
+            frame = read_frame(self.spark, source)
+            if frame is None:
+                assert isinstance(source, LocalSource)
+                rows = self._ship(source, columns, function)
+            else:
+                # Columns are chosen by position, so that no name of the user's is ever parsed.
+                plain = frame.toDF(*(f"c{k}" for k in range(len(source.columns))))
+                chosen = [plain[f"c{source.columns.index(name)}"].alias(f"v{k}") for k, name in enumerate(columns)]
+                rows = plain.select(*chosen, functions.monotonically_increasing_id().alias("position")).mapInArrow(
+                    partial(spark_tasks.run_scan, function, columns), spark_tasks.ROWS
+                )
+            return Stage(uuid.uuid4().hex, self.work.keep(rows, None))
+
+    def collect(self, stage: Stage, *ports: str) -> Inbox:
+        with _users_errors():
+            rows = stage.parcels.where(functions.col("port").isin(*ports)).collect()
+        return gather((row.port, unpack(row.payload)) for row in sorted(rows, key=lambda row: (row.sender, row.serial)))
+
+    def table(self, ports: Sequence[Port], schema: pa.Schema) -> Any:
+        plain = pa.schema([(f"c{k}", _held_by_spark(column.type)) for k, column in enumerate(schema)])
+        payloads = self._union([("", port) for port in ports]).select("payload")
+        return payloads.mapInArrow(partial(spark_tasks.run_unpack, plain), from_arrow_schema(plain)).toDF(*schema.names)
+
+    def _defer(self, label: str, task: Task, wiring: Wiring, tasks: int) -> Any:
+        names = [name for name, _ in wiring]
+
+        def run(rows: pd.DataFrame) -> pd.DataFrame:
+            return spark_tasks.run_task(task, names, rows)
+
+        # An explicit count keeps adaptive execution from merging small but costly tasks onto one core.
+        count = min(max(tasks, 1), MOST_PARTITIONS)
+        lanes = functions.split(functions.lit(",".join(map(str, lane_keys(count)))), ",").cast("array<int>")
+        lane = functions.element_at(lanes, (functions.col("task") % count + 1).cast("int"))
+        rows = self._union(wiring).withColumn("lane", lane).repartition(count, "lane")
+        return rows.groupBy("lane", "task").applyInPandas(run, spark_tasks.ROWS)
+
+    def _run(self, label: str, task: Task, wiring: Wiring, tasks: int, keep_as: str | None) -> Any:
+        with self.step(label), _users_errors():
+            return self.work.keep(self._defer(label, task, wiring, tasks), keep_as)
+
+    def _find(self, identity: str) -> Any | None:
+        return self.work.find(identity)
+
+    def _union(self, wiring: Wiring) -> Any:
+        """The rows of all ports, numbered by wire. Each stage is read once, so a deferred one runs once."""
+        wires: dict[int, list[int]] = {}
+        for wire, (_, port) in enumerate(wiring):
+            wires.setdefault(id(port.stage.parcels), []).append(wire)
+        frames = []
+        for numbers in wires.values():
+            names = [wiring[wire][1].name for wire in numbers]
+            wire = functions.coalesce(
+                *(functions.when(functions.col("port") == name, k) for name, k in zip(names, numbers, strict=True))
+            )
+            rows = wiring[numbers[0]][1].stage.parcels.where(functions.col("port").isin(*names))
+            frames.append(rows.select(wire.alias("wire"), "task", "sender", "serial", "payload"))
+        return reduce(lambda first, second: first.union(second), frames)
+
+    def _ship(self, source: LocalSource, columns: Sequence[str], function: Scan) -> Any:
+        """Send a source that only the driver can read to the executors."""
+        rows, start = [], 0
+        for number, batch in enumerate(filter(len, source.batches(columns))):
+            table = batch.rename_columns([f"v{k}" for k in range(len(columns))])
+            table = table.append_column("position", pa.array(np.arange(start, start + len(batch))))
+            pieces = Parcel("raw", number, table).payloads()
+            rows += [("raw", number, number, serial, payload) for serial, payload in enumerate(pieces)]
+            start += len(batch)
+        raw = Stage("", self.spark.createDataFrame(rows, spark_tasks.ROWS))
+        return self._defer(
+            "", partial(_scan_shipped, function, columns), [("raw", raw["raw"])], len(rows) and number + 1
+        )
+
+
+def _scan_shipped(function: Scan, columns: Sequence[str], task: int, inbox: Inbox) -> Iterator[Parcel]:
+    raw = inbox["raw"]
+    yield from function(task, pa.table(raw.columns[:-1], names=list(columns)), raw["position"].to_numpy())
+
+
+def lane_keys(count: int) -> Array:
+    """For each of `count` partitions, an integer that Spark's hash (Murmur3, seed 42) sends to it.
+
+    Hashing the tasks' own numbers would leave over a third of the partitions empty.
+    """
+    keys = np.arange(32 * count, dtype=np.uint32)
+    word = _rotate(keys * np.uint32(0xCC9E2D51), 15) * np.uint32(0x1B873593)
+    word = (_rotate(word ^ np.uint32(42), 13) * np.uint32(5) + np.uint32(0xE6546B64)) ^ np.uint32(4)
+    word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
+    word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)
+    return np.unique((word ^ (word >> 16)).view(np.int32) % count, return_index=True)[1]
+
+
+def _rotate(word: Array, bits: int) -> Array:
+    return word << np.uint32(bits) | word >> np.uint32(32 - bits)
+
+
+def _held_by_spark(kind: pa.DataType) -> pa.DataType:
+    if pa.types.is_unsigned_integer(kind):
+        return pa.decimal128(20) if kind == pa.uint64() else pa.int64()
+    return kind
+
+
+@contextmanager
+def _users_errors() -> Iterator[None]:
+    """Raise a user's mistake as it was raised in a worker, without Spark's pages of trace."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        if found := re.search(r"sparklink\.errors\.InputError: (.*)", str(error)):
+            raise InputError(found[1]) from None
+        if isinstance(error, AnalysisException) and re.search("PATH_NOT_FOUND|TABLE_OR_VIEW_NOT_FOUND", str(error)):
+            raise InputError(str(error).splitlines()[0]) from None
+        raise

@@ -1,0 +1,79 @@
+"""Hashes that are the same on every machine and engine. All sampling and routing rests on them."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numba.extending import register_jitable
+
+from sparklink.jit import kernel
+from sparklink.segments import Array
+
+MISSING = 0
+"""The hash of a missing value; every other hash is odd."""
+
+
+@register_jitable
+def scramble(word: Any) -> Any:
+    """SplitMix64's bijection of unsigned words, for arrays and inside kernels."""
+    word = word + np.uint64(0x9E3779B97F4A7C15)
+    word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return word ^ (word >> np.uint64(31))
+
+
+def mix(*parts: Array | int) -> Array:
+    """One unsigned hash of several integers or integer arrays, element by element."""
+    word = np.zeros(1, dtype=np.uint64)
+    for part in parts:
+        word = scramble(word ^ np.atleast_1d(part).astype(np.uint64))
+    return word
+
+
+def bucket(count: int | Array, *parts: Array | int) -> Array:
+    """A number in [0, count) that the parts decide."""
+    return (mix(*parts) >> np.uint64(1)).view(np.int64) % count
+
+
+def uniform(*parts: Array | int) -> Array:
+    """A number in (0, 1) that the parts decide."""
+    return ((mix(*parts) >> np.uint64(12)) + 0.5) / 2.0**52
+
+
+def text_buffers(text: pa.Array) -> tuple[Array, Array]:
+    """The offsets and UTF-8 bytes behind an Arrow string array."""
+    _, offsets, data = text.buffers()
+    if not len(text):
+        return np.zeros(1, np.int64), np.zeros(0, np.uint8)
+    starts = np.frombuffer(offsets, np.int32)[text.offset : text.offset + len(text) + 1].astype(np.int64)
+    return starts - starts[0], np.frombuffer(data or b"", np.uint8)[starts[0] : starts[-1]].copy()
+
+
+def hash_values(values: pa.Array) -> Array:
+    """A signed hash of each text or number; `MISSING` for empty text and NaN."""
+    if pa.types.is_string(values.type):
+        hashes = np.empty(len(values), dtype=np.uint64)
+        _hash_text(*text_buffers(values), hashes)
+        return hashes.view(np.int64)
+    numbers = values.to_numpy(zero_copy_only=False) + 0.0  # -0.0 becomes 0.0
+    return np.where(np.isnan(numbers), MISSING, mix(numbers.view(np.int64)).view(np.int64) | 1)
+
+
+def combine(hashes: list[Array]) -> Array:
+    """One hash of several values' hashes; `MISSING` where any is."""
+    if len(hashes) == 1:
+        return hashes[0]
+    present = np.logical_and.reduce([part != MISSING for part in hashes])
+    return (mix(*hashes).view(np.int64) | 1) * present
+
+
+@kernel
+def _hash_text(starts: Array, data: Array, hashes: Array) -> None:
+    for row in range(len(hashes)):
+        state, word, filled = np.uint64(starts[row + 1] - starts[row]) << np.uint64(56), np.uint64(0), 0
+        for at in range(starts[row], starts[row + 1]):
+            word = word << np.uint64(8) | np.uint64(data[at])
+            filled += 1
+            if filled == 7:
+                state, word, filled = scramble(state ^ word), np.uint64(0), 0
+        hashes[row] = scramble(state ^ word) | np.uint64(1) if starts[row + 1] > starts[row] else np.uint64(MISSING)

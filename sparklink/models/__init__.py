@@ -1,0 +1,1 @@
+"""From counts of patterns to probabilities of links. Arrays in, arrays out."""

@@ -1,0 +1,136 @@
+"""What a model is."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any, ClassVar, Literal
+
+import numpy as np
+import pyarrow as pa
+from pydantic import Field, PositiveFloat
+
+from sparklink.compare import fields
+from sparklink.compare.patterns import Layout, Totals
+from sparklink.errors import unknown
+from sparklink.models.em import fit_independent
+from sparklink.models.pack import Fit, Pack, Pilot, Posterior
+from sparklink.options import Options
+from sparklink.records.inputs import Input
+from sparklink.segments import Array
+
+Links = Literal["one-to-one", "many-to-one", "one-to-many", "many-to-many"]
+
+Count = Annotated[float, Field(ge=1e-6, le=1e15)]
+LevelPrior = Count | dict[str, Count | tuple[Count, ...]]
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What a model wants of the comparison. Models with equal needs share one."""
+
+    scope: Literal["block", "file"] = "block"
+    """Whether u and n_A are the block's, or those of all pairs. Only the latter allows overlapping rules."""
+    own_u: bool = False
+    """Whether each record's margins are wanted."""
+    pairwise: bool = False
+    """Whether pairs are matches independently, so that a likely cell must keep all its ids."""
+    totals: Literal["none", "margins", "patterns"] = "margins"
+    """What each block's totals must hold."""
+    pooled_totals: bool = False
+    """Whether `pool` takes the totals of all blocks together."""
+    within_files: bool = False
+    """Whether the pilot also compares each file with itself."""
+    exclusive: bool = False
+    """Whether a record of A that one record holds is lost to the others."""
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What a model is told of the job."""
+
+    fields: tuple[fields.Field, ...]
+    default: Input
+    """How the job reads a column."""
+    links: Links = "one-to-one"
+    """From B's side: many-to-one lets many records of B link to one of A."""
+    n_a: int = 0
+    n_b: int = 0
+
+    @property
+    def layout(self) -> Layout:
+        return fields.layout_of(self.fields)
+
+    @property
+    def names(self) -> list[str]:
+        return [field.name for field in self.fields]
+
+    def index(self, name: str) -> int:
+        """The position of a field that the model's settings name."""
+        if name not in self.names:
+            raise ValueError(unknown("field", name, self.names))
+        return self.names.index(name)
+
+
+class Priors(Options):
+    """Dirichlet counts for m and u, for every level or by field, and Beta counts for the match rate."""
+
+    m: LevelPrior = 1.0
+    u: LevelPrior = 1.0
+    match_rate: tuple[PositiveFloat, PositiveFloat] = (1.0, 1.0)
+
+
+def level_counts(prior: LevelPrior, setting: Setting) -> Array:
+    """(L,) A prior's count for each level."""
+    layout = setting.layout
+    if not isinstance(prior, Mapping):
+        return np.full(layout.width, prior)
+    counts = np.ones(layout.width)
+    for name, given in prior.items():
+        field = setting.index(name)
+        if np.ndim(given) and np.size(given) != layout.sizes[field]:
+            raise ValueError(f"the prior of {name!r} has {np.size(given)} counts for {layout.sizes[field]} levels")
+        counts[layout.field_of == field] = given
+    return counts
+
+
+class Model(Options):
+    """To add one, subclass this and register it in `registry.py`."""
+
+    threshold: ClassVar[float | None] = None
+    """The probability from which it links by default; None for the Bayes estimate."""
+
+    name: str
+
+    @abstractmethod
+    def needs(self, links: Links) -> Needs:
+        """Raises ValueError if the model cannot give such links."""
+
+    def check(self, setting: Setting) -> None:
+        """Raise ValueError if the settings do not suit the job's fields."""
+        if isinstance(priors := getattr(self, "priors", None), Priors):
+            level_counts(priors.m, setting)
+            level_counts(priors.u, setting)
+
+    def inputs(self, setting: Setting) -> tuple[Input, ...]:
+        """The columns that `traits` reads, besides the fields'."""
+        return ()
+
+    def traits(self, setting: Setting) -> Callable[[pa.Table], Array] | None:
+        """A function that gives (records, any) numbers which the model wants to know of each record of B."""
+        return None
+
+    def fit(self, setting: Setting, pilot: Pilot, within: Sequence[Pilot]) -> Fit:
+        """The pooled fit. It decides what is pruned, so it must not depend on the sampler's settings."""
+        return fit_independent(pilot)
+
+    def pool(self, setting: Setting, fit: Fit, totals: Totals, rng: np.random.Generator) -> Any:
+        """Whatever all blocks share, from the totals of the whole comparison or else of the pilot."""
+        return None
+
+    @abstractmethod
+    def infer(self, setting: Setting, pack: Pack, fit: Fit, pooled: Any, rng: np.random.Generator) -> Posterior:
+        """The posterior of a pack."""
+
+    def _refuse(self, links: Links, *possible: Links) -> None:
+        if links not in possible:
+            raise ValueError(f"the model {self.name} does not give {links} links; mixture and fastlink do")

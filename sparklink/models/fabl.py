@@ -1,0 +1,52 @@
+"""Fast beta linkage (Kundinger, Reiter and Steorts, "Efficient and Scalable Bipartite Matching")."""
+
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+from pydantic import PositiveFloat
+
+from sparklink.models import em, gibbs
+from sparklink.models.base import Links, Model, Needs, Priors, Setting, level_counts
+from sparklink.models.choices import lay_out
+from sparklink.models.link_prior import LinkPrior
+from sparklink.models.pack import Fit, Pack, Posterior
+from sparklink.models.weights import IndependentWeights
+
+
+class BetaLinkage(Model, gibbs.Sampling):
+    """Independent fields, and an m, a u and a π for each block (equation 6)."""
+
+    one_to_one: ClassVar[bool]
+
+    priors: Priors = Priors()
+
+    def problem(self, setting: Setting, pack: Pack) -> tuple[gibbs.Problem, IndependentWeights]:
+        choices, kinds = lay_out(pack, pack.block, pack.blocks)
+        prior = LinkPrior(pack, pack.block, np.arange(pack.blocks), *self.priors.match_rate, self.one_to_one)
+        m_prior, u_prior = level_counts(self.priors.m, setting), level_counts(self.priors.u, setting)
+        weights = IndependentWeights(kinds, m_prior, u_prior, em.block_margins(pack), pack.parts)
+        return gibbs.Problem(pack, choices, kinds, prior), weights
+
+    def infer(self, setting: Setting, pack: Pack, fit: Fit, pooled: Any, rng: np.random.Generator) -> Posterior:
+        problem, weights = self.problem(setting, pack)
+        return gibbs.sample(problem, lambda: weights, fit.match_rate, self, rng)
+
+
+class Fabl(BetaLinkage):
+    """Each record of B draws its link alone (equation 5); conflicts are settled in the estimate."""
+
+    one_to_one = False
+
+    method: Literal["gibbs", "em"] = "gibbs"
+    tolerance: PositiveFloat = 1e-5
+
+    def needs(self, links: Links) -> Needs:
+        self._refuse(links, "one-to-one", "many-to-one")
+        return Needs()
+
+    def infer(self, setting: Setting, pack: Pack, fit: Fit, pooled: Any, rng: np.random.Generator) -> Posterior:
+        if self.method == "gibbs":
+            return super().infer(setting, pack, fit, pooled, rng)
+        problem, weights = self.problem(setting, pack)
+        shares, fits, _ = em.maximise(problem, weights, fit.match_rate, self.iterations, self.tolerance)
+        return em.at_fixed_parameters(problem, shares, fits, self.draws, rng)

@@ -1,0 +1,186 @@
+"""The Gibbs sampler that all record-level models share (fabl, section 3.1)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import Field, NonNegativeInt, model_validator
+
+from sparklink.models.choices import Choices, Kinds, by_row, links_by_kind, safe_exp, weight_table
+from sparklink.models.diagnostics import LARGEST_R_HAT, Trace
+from sparklink.models.link_prior import LinkPrior
+from sparklink.models.matching import Matching, Movers, beliefs
+from sparklink.models.pack import BlockFits, Pack, Posterior
+from sparklink.models.weights import Draw, Weights
+from sparklink.options import Options
+from sparklink.segments import Array, sum_by
+
+DOUBT = 0.03
+"""A record whose likeliest choice falls short of certainty by less is not redrawn at every sweep."""
+
+
+class Sampling(Options):
+    iterations: Annotated[int, Field(ge=1, le=1_000_000)] = 1000
+    burn_in: NonNegativeInt | None = None
+    """A tenth of the iterations, unless given."""
+    chains: Annotated[int, Field(ge=1, le=64)] = 1
+    draws: Annotated[int, Field(ge=0, le=10_000)] = 0
+    """How many evenly thinned draws of the matching to store."""
+
+    @model_validator(mode="after")
+    def _something_is_kept(self) -> Self:
+        if self.kept < 1:
+            raise ValueError(f"burn_in ({self.burn_in}) must be less than iterations ({self.iterations})")
+        if self.draws > self.kept * self.chains:
+            raise ValueError(f"draws ({self.draws}) is more than the {self.kept * self.chains} left after burn-in")
+        return self
+
+    @property
+    def warm_up(self) -> int:
+        return self.iterations // 10 if self.burn_in is None else self.burn_in
+
+    @property
+    def kept(self) -> int:
+        return self.iterations - self.warm_up
+
+    def stored(self, chain: int) -> set[int]:
+        """The iterations of a chain whose matchings are stored."""
+        chosen = (np.arange(1, self.draws + 1) * (self.kept * self.chains)) // max(self.draws, 1) - 1
+        return set((chosen[chosen // self.kept == chain] % self.kept + self.warm_up).tolist())
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A pack, as one model sees it."""
+
+    pack: Pack
+    choices: Choices
+    kinds: Kinds
+    prior: LinkPrior
+
+
+class Averages:
+    """Running means of the parameters, and the trace by which convergence is judged."""
+
+    def __init__(self, pack: Pack, block_of_group: Array, sampling: Sampling) -> None:
+        self._pack, self._block = pack, block_of_group
+        self._trace = Trace(sampling.chains, sampling.kept, pack.blocks, 2)
+        self._sums, self._count = np.zeros((len(block_of_group), 2 * pack.layout.width + 2)), 0
+
+    def add(self, chain: int, draw: int, drawn: Draw, rate: Array, links: Array) -> None:
+        """`rate` and `links` are each group's."""
+        if self._trace.wants(draw):
+            m = np.exp(drawn.log_m)
+            self._sums += np.column_stack([m, np.exp(drawn.log_u), rate, links])
+            self._count += 1
+            agreement = m[:, self._pack.layout.starts].sum(axis=1)
+            self._trace.add(chain, draw, *(sum_by(self._block, x, self._pack.blocks) for x in (links, agreement)))
+
+    def fits(self) -> BlockFits:
+        layout, blocks = self._pack.layout, self._pack.blocks
+        sums = sum_by(self._block, self._sums / self._count, blocks)
+        m, u = (layout.normalise(np.maximum(part, 1e-300)) for part in np.split(sums[:, :-2], 2, axis=1))
+        rate = sums[:, -2] / np.bincount(self._block, minlength=blocks)
+        r_hat, effective = self._trace.convergence()
+        return BlockFits(m, u, rate, sums[:, -1], r_hat <= LARGEST_R_HAT, r_hat, effective)
+
+
+def sample(
+    problem: Problem,
+    new_weights: Callable[[], Weights],
+    start_rate: float,
+    sampling: Sampling,
+    rng: np.random.Generator,
+) -> Posterior:
+    """Run the chains, and average each record's full conditional along them."""
+    pack, choices = problem.pack, problem.choices
+    averages = Averages(pack, problem.prior.block_of_group, sampling)
+    chains = [
+        _Chain(problem, new_weights(), _start_odds(problem, start_rate), rng).run(number, sampling, averages)
+        for number in range(sampling.chains)
+    ]
+    probability, no_match = by_row(pack, choices, choices.shares(sum(chain.shares for chain in chains) + 1e-300))
+    overlap = np.array([chain.overlap for chain in chains])
+    draws = [draw for chain in chains for draw in chain.draws]
+    return Posterior(probability, no_match, pack.log_ratio, overlap, averages.fits(), draws)
+
+
+def _start_odds(problem: Problem, rate: float) -> Array:
+    """Each choice's odds under the pooled fit. Unnamed records are left for the chain to find."""
+    pack, choices, prior = problem.pack, problem.choices, problem.prior
+    records = np.bincount(prior.group, minlength=prior.groups)
+    log_odds = prior.draw(min(rate, 0.9) * np.minimum(records, pack.n_a[prior.block_of_group]), None)[0]
+    odds, named = (choices.key == 2 * len(problem.kinds)) * 1.0, np.flatnonzero(choices.row >= 0)
+    rows = choices.row[named]
+    odds[named] = safe_exp(pack.log_ratio[rows] + log_odds[prior.group[pack.cells.b[rows]]]) * pack.free[rows]
+    return odds
+
+
+class _Chain:
+    """Doubtful records are redrawn at every sweep, and all records at every few. Any such schedule is exact."""
+
+    def __init__(self, problem: Problem, weights: Weights, odds: Array, rng: np.random.Generator) -> None:
+        self._problem, self._weights, self._odds, self._rng = problem, weights, odds, rng
+        self._matching = Matching(problem.choices, problem.prior.one_to_one, rng)
+        self.shares = np.zeros(len(odds))
+        self.overlap: list[float] = []
+        self.draws: list[Array] = []
+
+    def run(self, number: int, sampling: Sampling, averages: Averages) -> "_Chain":
+        choices, kinds, prior = self._problem.choices, self._problem.kinds, self._problem.prior
+        matching, rng, stored = self._matching, self._rng, sampling.stored(number)
+        interval = int(np.clip(min(len(choices.key) // 4000, sampling.kept // 20), 2, 30))
+        everyone, doubtful, start = self._movers(self._odds)
+        if number:  # Later chains start with some or most of the links missing, so that R-hat means something.
+            start = (
+                start
+                * np.where(choices.target > 0, rng.random(len(choices.sizes)) < rng.random(), True)[choices.record]
+            )
+            start = choices.shares(start + 1e-300)
+        matching.sweep(everyone, start)
+        links, doubtful_shares = links_by_kind(choices.key[matching.state], len(kinds)), None
+
+        for iteration in range(sampling.iterations):
+            kept = iteration - sampling.warm_up
+            drawn = self._weights.draw(links, rng, kept < 0)
+            log_odds, rate, free = prior.draw(kinds.by_group(links), rng)
+            table = weight_table(drawn.log_ratio + log_odds[kinds.group], free[kinds.group])
+            if kept < 0 and iteration == sampling.warm_up // 2:
+                everyone, doubtful, _ = self._movers(table[choices.key] * choices.factor)
+            if iteration % interval == 0 or iteration == sampling.warm_up // 2 or iteration in stored or kept == 0:
+                self._sweep(everyone, table[choices.key] * choices.factor, self.shares if kept >= 0 else None)
+                links = links_by_kind(choices.key[matching.state], len(kinds))
+                settled = links - links_by_kind(choices.key[matching.state[doubtful.records]], len(kinds))
+                factor, conflicts = doubtful.choices.factor * matching.open_to(doubtful), matching.conflicts()
+            elif len(doubtful.records):
+                if kept >= 0 and doubtful_shares is None:
+                    doubtful_shares = np.zeros(len(factor))
+                self._sweep(doubtful, table[doubtful.choices.key] * factor, doubtful_shares)
+                links = settled + links_by_kind(choices.key[matching.state[doubtful.records]], len(kinds))
+            if kept >= 0:
+                averages.add(number, kept, drawn, rate, kinds.by_group(links))
+                self.overlap.append(links.sum() - conflicts)
+            if iteration in stored:
+                rows = choices.row[matching.state]
+                self.draws.append(rows[rows >= 0])
+        if doubtful_shares is not None:
+            self.shares[doubtful.at] += doubtful_shares
+        return self
+
+    def _movers(self, odds: Array) -> tuple[Movers, Movers, Array]:
+        """All records, the doubtful ones, and the rough marginals that tell them apart."""
+        choices, one_to_one = self._problem.choices, self._problem.prior.one_to_one
+        rough = beliefs(choices, odds, one_to_one)
+        doubtful = np.flatnonzero(np.maximum.reduceat(rough, choices.starts) < 1 - DOUBT)
+        contested = odds if one_to_one else None
+        everyone = Movers.among(choices, np.arange(len(choices.sizes)), contested)
+        return everyone, Movers.among(choices, doubtful, contested), rough
+
+    def _sweep(self, movers: Movers, weights: Array, sums: Array | None) -> None:
+        matching, shares = self._matching, movers.choices.shares(weights)
+        if sums is not None:
+            sums += matching.conditionals(movers, weights) if matching.one_to_one else shares
+        matching.sweep(movers, shares)
+        if movers.rivals.size:
+            matching.displace(movers, weights)

@@ -1,0 +1,57 @@
+"""Record-specific u (Stringham, section 3.2.2), integrated out: it is a constant for each cell."""
+
+import numpy as np
+
+from sparklink.compare.patterns import Classes, Layout, split_density
+from sparklink.segments import Array, numbered
+
+SHRINKAGE = 1.0
+"""The pooled rate counts for as much as this many expected pairs at the level."""
+
+_ROWS_AT_ONCE = 1 << 15
+
+
+def shrunk_u(layout: Layout, margins: Array, pooled: Array, shrinkage: float = SHRINKAGE) -> Array:
+    """(R, L) Each record's u for a candidate at each level, which is itself left out of the count."""
+    seen = np.maximum(layout.field_sums(margins), 1)
+    return (np.maximum(margins - 1, 0) + shrinkage) / (seen + shrinkage / pooled)
+
+
+def flat_u(layout: Layout, margins: Array, prior: Array) -> Array:
+    """(R, L) The same under the paper's Dirichlet prior."""
+    return (np.maximum(margins - 1, 0) + prior) / (
+        np.maximum(layout.field_sums(margins) - 1, 0) + layout.field_sums(prior)
+    )
+
+
+def log_product(layout: Layout, values: Array, record: Array, patterns: Array) -> Array:
+    """The log of the product of (R, L) values over each row's observed levels."""
+    logs = np.column_stack([np.log(values), np.zeros(len(values))])
+    total = np.zeros(len(record))
+    for field, (stride, size) in enumerate(zip(layout.strides, layout.sizes, strict=True)):
+        digit = patterns // stride % (size + 1)
+        total += logs[record, np.where(digit == size, layout.width, digit + layout.starts[field])]
+    return total
+
+
+def log_rarity(layout: Layout, u: Classes, margins: Array, record: Array, patterns: Array) -> Array:
+    """log(pooled u ÷ the record's own u) of each row.
+
+    Only the part of a class's agreement that is chance depends on how common the record's value is:
+    relatives share a surname, whether it is rare or not.
+    """
+    pooled = u.pooled
+    excess = np.column_stack([shrunk_u(layout, margins, pooled) / pooled - 1, np.zeros(len(margins))])
+    by_chance = np.minimum(u.levels[:, layout.lasts] / pooled[layout.lasts], 1)[:, layout.field_of]
+    chance = np.column_stack([np.minimum(by_chance * pooled / u.levels, 1), np.zeros(len(u.shares))])
+    kind, first = numbered(patterns)
+    levels = layout.levels(patterns[first]).T
+    membership = split_density(u.log_joint(layout.indicators(patterns[first])))[1].T
+    ratio = np.empty(len(record))
+    for start in range(0, len(record), _ROWS_AT_ONCE):
+        rows = slice(start, start + _ROWS_AT_ONCE)
+        density = membership[:, kind[rows]]
+        for level in levels[:, kind[rows]]:
+            density *= 1 + chance[:, level] * excess[record[rows], level]
+        ratio[rows] = density.sum(axis=0)
+    return -np.log(np.maximum(ratio, 1e-100))

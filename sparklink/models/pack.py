@@ -1,0 +1,113 @@
+"""What goes into a model and what comes out.
+
+Shapes: K blocks, R records of B, E rows of cells, L levels of all fields.
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from sparklink.compare.cells import Cells
+from sparklink.compare.patterns import Classes, Layout, Totals
+from sparklink.segments import Array
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """A sample of records compared with a file."""
+
+    layout: Layout
+    cells: Cells
+    """`b` counts the sample's records from 0."""
+    totals: Totals
+    n_a: Array
+    """(R,) The records that each was, or stands for being, compared with."""
+    margins: Array
+    """(R, L)"""
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The pooled model, from the pilot."""
+
+    m: Classes
+    u: Classes
+    match_rate: float
+    """The share of B's records that have a match: π."""
+    matches: float
+    """The expected matches in the pilot: the weight of the evidence for m."""
+    copies: tuple[float, float] = (0.0, 0.0)
+    """For A and B, a record's expected duplicates in its own file."""
+
+
+@dataclass(frozen=True)
+class Pack:
+    """Whole blocks, or one part of a block too large for a task."""
+
+    layout: Layout
+    n_a: Array
+    """(K,) A's records in the block; in the whole file if u comes from all pairs."""
+    n_b: Array
+    """(K,) B's records in the block, in this part or not."""
+    links_elsewhere: Array
+    """(K,) The expected links that other blocks make to those n_a records."""
+    totals: Totals
+    block: Array
+    """(R,)"""
+    remainder: Array
+    """(R,) The sum of m ÷ u over each record's pruned pairs."""
+    known: Array
+    """(R,) Whether the record's one row is a known match."""
+    margins: Array
+    """(R, L) Each record's pairs at each level, if the model asked for them."""
+    traits: Array
+    """(R, any) What the model's `traits` said of each record."""
+    cells: Cells
+    """`b` counts the pack's records from 0, in order."""
+    log_ratio: Array
+    """(E,) log(m ÷ u) under the pooled fit."""
+    free: Array
+    """(E,) The chance that no record outside the pack holds the row's record of A."""
+
+    @property
+    def blocks(self) -> int:
+        return len(self.n_a)
+
+    @cached_property
+    def parts(self) -> Array:
+        """(K,) The block's records for each one that is here."""
+        return self.n_b / np.maximum(np.bincount(self.block, minlength=self.blocks), 1)
+
+
+@dataclass(frozen=True)
+class BlockFits:
+    """Each block's fitted parameters, and how far they can be trusted."""
+
+    m: Array
+    """(K, L)"""
+    u: Array
+    match_rate: Array
+    """(K,) π, or for a model of pairs λ."""
+    matches: Array
+    converged: Array
+    r_hat: Array
+    """NaN for EM, as is `effective_draws`."""
+    effective_draws: Array
+
+
+@dataclass(frozen=True)
+class Posterior:
+    probability: Array
+    """(E,) That the row's pair is a match."""
+    no_match: Array
+    """(E,) That the row's record of B has no match; for a model of pairs, that the pair is not one."""
+    weight: Array
+    """(E,) log(m ÷ u). Rivals of equal weight cannot be told apart."""
+    overlap: Array
+    """(chains, draws) The number of matches."""
+    blocks: BlockFits
+    draws: list[Array] = field(default_factory=list)
+    """The rows that are linked in each stored draw."""
+    classes: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    """(classes, L) For a mixture, each match class's expected matches at each level."""

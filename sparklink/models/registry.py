@@ -1,0 +1,30 @@
+"""The models by the names that job files use."""
+
+from functools import partial
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, SerializeAsAny
+
+from sparklink.models import brl, fabl
+from sparklink.models.base import Model
+from sparklink.options import choose
+
+MODELS: dict[str, type[Model]] = {
+    "fabl": fabl.Fabl,
+    "brl": brl.Brl,
+}
+
+DEFAULT = "fabl"
+
+
+def _named(given: Any) -> Any:
+    return {"name": DEFAULT} | given if isinstance(given, dict) else given
+
+
+AnyModel = Annotated[
+    SerializeAsAny[Model], BeforeValidator(partial(choose, MODELS, "name", "model")), BeforeValidator(_named)
+]
+
+
+def default_model() -> Model:
+    return MODELS[DEFAULT](name=DEFAULT)

@@ -1,0 +1,150 @@
+"""From candidates to links. Pairs visit A's shards, then B's; only contested ones go further."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+
+from sparklink.decide import losses
+from sparklink.decide.assignment import assign, is_alone
+from sparklink.decide.rivals import settle
+from sparklink.engines.base import Engine, Port, Stage
+from sparklink.engines.parcels import Inbox, Parcel, column, scatter, to_table
+from sparklink.models.base import Links
+from sparklink.pipeline.components import by_component
+from sparklink.pipeline.files import ID, File, all_shards, home, report, rows_of
+from sparklink.pipeline.tables import PairFormat
+from sparklink.segments import Array, position_in
+
+
+@dataclass(frozen=True)
+class Deciding:
+    """Everything that the decisions depend on."""
+
+    decision: losses.Decision
+    links: Links
+    copy_odds: float
+    """The prior odds that one given record of B is a copy of another."""
+    known: pa.Table
+    """Candidates that did not come from a sampler."""
+    format: PairFormat
+
+
+@dataclass(frozen=True)
+class Decided:
+    stage: Stage
+    """Ports: `links` and `candidates` as users see them, and `linked` pairs at the shards of both records."""
+    links: Array
+    """The histogram of the links' probabilities."""
+    candidates: Array
+    best: Array
+    """The histogram of each record's likeliest candidate."""
+    reviews: int
+    ties: int
+
+
+def decide(engine: Engine, how: Deciding, a: File, b: File, candidates: Port) -> Decided:
+    shards = all_shards([a, b])
+    at_a = engine.defer("decide", partial(_at_a, how), {"records": a.records, "pairs": candidates}, len(a.shards))
+    at_b = engine.run("decide", partial(_at_b, how), {"pairs": at_a["pairs"]}, len(b.shards))
+    tallies = [engine.collect(at_b, "tally").get("tally")]
+    inputs = {"records": b.records, "pairs": at_b["pairs"]}
+    if tallies[0] is not None and (count := int(column(tallies[0], "contested").sum())):
+        contested, tasks = by_component(engine, at_b["contested"], count, shards)
+        assigned = engine.run("decide", partial(_assign, how.links), {"pairs": contested}, tasks)
+        inputs["won"] = assigned["won"]
+        tallies += [engine.collect(assigned, "tally")["tally"]] if how.decision.fdr else []
+    lowest = 0
+    if how.decision.fdr and tallies[0] is not None:
+        lowest = losses.lowest_bin(sum(_histogram(tally, "won") for tally in tallies), how.decision.fdr)
+    stage = engine.run("decide", partial(_finish, how, lowest), inputs, len(b.shards))
+    tally = engine.collect(stage, "tally").get("tally")
+    counts = (0 if tally is None else int(column(tally, name).sum()) for name in ("reviews", "ties"))
+    return Decided(
+        stage, _histogram(tally, "links"), _histogram(tally, "candidates"), _histogram(tally, "best"), *counts
+    )
+
+
+def _histogram(tally: pa.Table | None, name: str) -> Array:
+    return np.zeros((2, losses.BINS)) if tally is None else column(tally, name).sum(axis=0).reshape(2, -1)
+
+
+def _at_a(how: Deciding, task: int, inbox: Inbox) -> Iterator[Parcel]:
+    known = how.known.filter(home(column(how.known, "a")) == task)
+    pairs = pa.concat_tables([known, *([inbox["pairs"]] if "pairs" in inbox else [])]).combine_chunks()
+    if not len(pairs):
+        return
+    a, b, probability, no_match, weight, tie = (
+        column(pairs, name) for name in ("a", "b", "probability", "no_match", "weight", "tie")
+    )
+    if how.links == "one-to-one":
+        tied, settled, _ = settle(a, b, weight, probability, how.copy_odds)
+        tie, no_match, probability = tie | tied, np.clip(no_match + probability - settled, 0, 1), settled
+    gain = np.where(tie, 0, how.decision.gain(probability, no_match))
+    records = inbox["records"]
+    table = to_table(
+        a=a,
+        b=b,
+        id_a=records[ID].take(rows_of(records, a)),
+        pattern=pairs["pattern"],
+        probability=probability,
+        no_match=no_match,
+        weight=weight,
+        tie=tie,
+        gain=gain,
+        alone=is_alone(a, gain > 0) | (how.links != "one-to-one"),
+    )
+    yield from scatter("pairs", table, home(b))
+
+
+def _at_b(how: Deciding, task: int, inbox: Inbox) -> Iterator[Parcel]:
+    pairs = inbox["pairs"]
+    contends = column(pairs, "gain") > 0
+    won = contends & column(pairs, "alone") & (is_alone(column(pairs, "b"), contends) | (how.links == "many-to-many"))
+    yield Parcel("pairs", task, pairs.append_column("won", pa.array(won)))
+    contested = pairs.select(["a", "b", "gain", "weight", "probability"]).append_column(
+        "row", pa.array(np.arange(len(pairs)))
+    )
+    yield Parcel("contested", task, contested, np.flatnonzero(contends & ~won))
+    yield report(
+        "tally", contested=np.sum(contends & ~won), won=losses.histogram(column(pairs, "probability")[won]).ravel()
+    )
+
+
+def _assign(links: Links, task: int, inbox: Inbox) -> Iterator[Parcel]:
+    pairs = inbox["pairs"]
+    a, b, gain, weight, probability = (column(pairs, name) for name in ("a", "b", "gain", "weight", "probability"))
+    won = np.flatnonzero(assign(a if links == "one-to-one" else np.arange(len(a)), b, gain, weight))
+    yield from scatter("won", pairs.select(["row"]), home(b[won]), won)
+    yield report("tally", won=losses.histogram(probability[won]).ravel())
+
+
+def _finish(how: Deciding, lowest_bin: int, task: int, inbox: Inbox) -> Iterator[Parcel]:
+    if "pairs" not in inbox:
+        return
+    pairs, records = inbox["pairs"], inbox["records"]
+    a, b, probability = (column(pairs, name) for name in ("a", "b", "probability"))
+    link = column(pairs, "won").copy()
+    if "won" in inbox:
+        link[column(inbox["won"], "row")] = True
+    link &= losses.bin_of(probability) >= lowest_bin
+    taken = (position_in(np.unique(b[link]), b) >= 0) & (how.links != "many-to-many")
+    review = ~link & ~taken & how.decision.needs_review(column(pairs, "no_match"))
+    order = np.lexsort((a, -probability, b))
+    pairs = pairs.append_column("id_b", records[ID].take(rows_of(records, b)))
+    yield Parcel("candidates", task, how.format.candidates(pairs, link, review), order)
+    yield Parcel("links", task, how.format.links(pairs), order[link[order]])
+    linked = to_table(a=a[link], b=b[link], probability=probability[link], weight=column(pairs, "weight")[link])
+    yield Parcel("linked", task, linked)
+    yield from scatter("linked_a", linked.select(["a"]), home(a[link]))
+    best = order[np.unique(b[order], return_index=True)[1]] if how.links != "many-to-many" else order
+    yield report(
+        "tally",
+        links=losses.histogram(probability[link]).ravel(),
+        candidates=losses.histogram(probability).ravel(),
+        best=losses.histogram(probability[best]).ravel(),
+        reviews=review.sum(),
+        ties=len(np.unique(b[column(pairs, "tie") & ~taken & (probability > 0.2)])),
+    )

@@ -1,0 +1,59 @@
+"""Which sampler task gets each record of B. This follows from the data and the job alone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparklink import hashing
+from sparklink.blocking.tasks import LARGE_RECORDS, Census, Sizes
+from sparklink.segments import Array, bounds, owners, position_in, ranges
+
+EVERYTHING = 1
+"""The one block of a comparison with no rule, or with rules that overlap."""
+
+BLOCKS_PER_PACK = 20_000
+
+
+@dataclass(frozen=True)
+class Packing:
+    """A block too large for a task is split into parts, and the other blocks go to packs by hash."""
+
+    split: Sizes
+    parts: Array
+    packs: int
+
+    @staticmethod
+    def of_one_block(n_a: int, n_b: int, most_records: int) -> "Packing":
+        whole = Sizes(np.array([EVERYTHING]), np.array([n_a]), np.array([n_b]))
+        return Packing(whole, np.array([-(-n_b // most_records)]), 0)
+
+    @staticmethod
+    def of_blocks(census: Census, n_b: int, most_records: int) -> "Packing":
+        split = census.large.take((census.large.n_b > max(most_records // 2, LARGE_RECORDS)) & (census.large.n_a > 0))
+        others = n_b - split.n_b.sum()
+        # A block's parameters cost more to draw than a few records' links, so blocks count too.
+        packs = max(-(-2 * others // most_records), -(-census.blocks // BLOCKS_PER_PACK), 1 + (others > 2000))
+        return Packing(split, -(-split.n_b // most_records), int(packs))
+
+    @property
+    def tasks(self) -> int:
+        return int(self.parts.sum()) + self.packs
+
+    @property
+    def _firsts(self) -> Array:
+        return bounds(self.parts)
+
+    def of_records(self, block: Array, anchor: Array) -> Array:
+        """Records of a split block that have the same `anchor`, their best candidate, stay together."""
+        place = position_in(self.split.block, block)
+        tasks = self._firsts[-1] + hashing.bucket(max(self.packs, 1), np.where(block == hashing.MISSING, anchor, block))
+        split = np.flatnonzero(place >= 0)
+        tasks[split] = self._firsts[place[split]] + hashing.bucket(self.parts[place[split]], anchor[split])
+        return tasks
+
+    def of_totals(self, block: Array) -> tuple[Array, Array]:
+        """The rows to send, and their tasks: a split block's totals go to each of its parts."""
+        place = position_in(self.split.block, block)
+        parts = np.append(self.parts, 1)[place]
+        first = np.where(place < 0, self.of_records(block, block), self._firsts[place])
+        return owners(parts), ranges(first, parts)

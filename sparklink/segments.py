@@ -1,0 +1,79 @@
+"""Operations on arrays that are cut into consecutive segments, such as the cells of each record."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+
+def bounds(sizes: Array) -> Array:
+    """Where each segment starts, and then where the last one ends."""
+    return np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)])
+
+
+def owners(sizes: Array) -> Array:
+    """The segment of each element."""
+    return np.repeat(np.arange(len(sizes)), sizes)
+
+
+def ranges(starts: Array, sizes: Array) -> Array:
+    """The ranges from each start, one after another.
+
+    >>> ranges(np.array([5, 0]), np.array([2, 3])).tolist()
+    [5, 6, 0, 1, 2]
+    """
+    ends = np.cumsum(sizes, dtype=np.int64)
+    return np.arange(ends[-1] if len(ends) else 0) + np.repeat(starts - ends + sizes, sizes)
+
+
+def is_first(*keys: Array) -> Array:
+    """Whether each element of sorted keys opens a new segment."""
+    first = np.zeros(len(keys[0]), dtype=bool)
+    first[:1] = True
+    for key in keys:
+        first[1:] |= key[1:] != key[:-1]
+    return first
+
+
+def numbered(*keys: Array) -> tuple[Array, Array]:
+    """Number the distinct rows of `keys` as they appear; return each row's number and each number's first row."""
+    number = pd.factorize(keys[0])[0]
+    for key in keys[1:]:
+        codes, distinct = pd.factorize(key)
+        number = pd.factorize(number * len(distinct) + codes)[0]
+    return number, np.flatnonzero(is_first(np.maximum.accumulate(number)))
+
+
+def sum_by(segment: Array, values: Array, size: int) -> Array:
+    """The sum of `values`, or of their rows, in each of `size` segments. Integers stay exact."""
+    if values.ndim == 1 and values.dtype.kind == "f":
+        return np.bincount(segment, values, size).astype(np.float64, copy=False)
+    sums = np.zeros((size, *values.shape[1:]), dtype=np.result_type(values, np.int64))
+    if len(segment):
+        order = sorted_by(segment, size)
+        starts = np.flatnonzero(is_first(segment[order]))
+        sums[segment[order[starts]]] = np.add.reduceat(values[order], starts, dtype=sums.dtype)
+    return sums
+
+
+def sorted_by(segment: Array, size: int) -> Array:
+    """The stable order of numbers in [0, size), in linear time: numpy sorts 16-bit keys by radix."""
+    order = np.argsort(segment.astype(np.uint16), kind="stable")
+    for shift in range(16, int(size - 1).bit_length(), 16):
+        order = order[np.argsort((segment[order] >> shift).astype(np.uint16), kind="stable")]
+    return order
+
+
+def position_in(distinct: Array, wanted: Array) -> Array:
+    """Where each wanted value stands among distinct values, or -1."""
+    return pd.Index(distinct).get_indexer(wanted)
+
+
+def batches(sizes: Array, most: int) -> list[slice]:
+    """Cut segments into consecutive batches of about `most` elements."""
+    batch = (np.cumsum(sizes, dtype=np.int64) - sizes) // most
+    cuts = [*np.flatnonzero(is_first(batch)).tolist(), len(sizes)]
+    return [slice(cuts[k], cuts[k + 1]) for k in range(len(cuts) - 1)]

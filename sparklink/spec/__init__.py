@@ -1,0 +1,1 @@
+"""The job: what to compare, and how to link."""

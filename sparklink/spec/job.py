@@ -1,0 +1,130 @@
+"""The job file's keys. Those of comparators, rules, models and decisions are defined beside their code."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, PositiveFloat, PositiveInt, field_validator, model_validator
+
+from sparklink.blocking.rules import AnyKey
+from sparklink.compare.comparators.base import Columns, Texts
+from sparklink.compare.comparators.registry import AnyComparator
+from sparklink.decide.losses import Decision
+from sparklink.errors import unknown
+from sparklink.models.base import Links
+from sparklink.models.registry import DEFAULT, AnyModel
+from sparklink.options import Options, as_list
+from sparklink.records.inputs import Cleaning, Input
+
+FORMAT_VERSION = 1
+MOST_RULES = 50
+
+
+def _as_rules(given: Any) -> Any:
+    """`none` is one rule with no keys, and `auto` no rules yet."""
+    if isinstance(given, str):
+        if given not in ("none", "auto"):
+            raise ValueError(f"{given!r} is not auto, none or a list of rules; to block on it, write [[{given}]]")
+        return [[]] if given == "none" else []
+    if given is None or given == []:
+        return [[]]
+    if not isinstance(given, list | tuple):
+        raise ValueError("must be auto, none or a list of rules, such as [[zip, sex], [dob]]")
+    return [as_list(rule) for rule in given]
+
+
+Rules = Annotated[tuple[tuple[AnyKey, ...], ...], Field(max_length=MOST_RULES), BeforeValidator(_as_rules)]
+Fields = Annotated[
+    dict[str, AnyComparator],
+    Field(min_length=1),
+    BeforeValidator(lambda given: {str(k): v for k, v in given.items()} if isinstance(given, Mapping) else given),
+]
+
+
+class Limits(Options):
+    all_pairs: PositiveFloat = 3e10
+    """`blocking: auto` compares all pairs up to this many."""
+    blocking_loss: Annotated[float, Field(gt=0, lt=1)] = 0.005
+    """The share of matches that automatic rules may lose."""
+    pairs: PositiveFloat = 1e13
+    """A comparison of more pairs is refused."""
+    task_memory_mb: Annotated[int, Field(ge=400)] = 950
+
+
+class PassOptions(Options):
+    """A pass takes whatever it does not give from the job."""
+
+    fields: Fields | None = None
+    blocking: Rules | None = None
+    model: AnyModel | None = None
+    decide: Decision | None = None
+    within: AnyKey | None = None
+    """Compare only records of the same region."""
+    across: AnyKey | None = None
+    """Compare only records of different regions."""
+    regions: Annotated[Texts, Field(min_length=2, max_length=2)] | None = None
+    """With `across`: only the first file's records of one region, and the second's of another."""
+
+    @model_validator(mode="after")
+    def _one_region(self) -> Self:
+        if self.within and self.across:
+            raise ValueError("a pass is within regions or across them, not both")
+        if self.regions and not self.across:
+            raise ValueError("regions needs across, which names the regions' column")
+        return self
+
+
+class Job(Options):
+    format_version: int = FORMAT_VERSION
+    id: Columns | None = None
+    missing: Texts = ()
+    clean: Cleaning = "standard"
+    fields: Fields
+    blocking: Rules = ()
+    links: Links = "one-to-one"
+    model: AnyModel = Field(default=DEFAULT, validate_default=True)  # type: ignore[assignment]
+    decide: Decision = Decision()
+    passes: Annotated[tuple[PassOptions, ...], Field(max_length=5000)] = ()
+    sei: PositiveInt | None = 10
+    """The ids kept in a cell; None for all."""
+    prune: Annotated[float, Field(ge=0, le=0.1)] = 1e-4
+    """The odds against no link below which a cell joins its record's remainder."""
+    limits: Limits = Limits()
+
+    @field_validator("format_version")
+    @classmethod
+    def _readable(cls, version: int) -> int:
+        if version > FORMAT_VERSION:
+            raise ValueError(f"this job is of format {version}, and this sparklink reads up to {FORMAT_VERSION}")
+        return version
+
+    @field_validator("sei", mode="before")
+    @classmethod
+    def _off(cls, given: Any) -> Any:
+        return None if given is False or given in ("off", "none") else given
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fields_by_name(cls, given: Any) -> Any:
+        """A pass may list the job's fields by name."""
+        if not isinstance(given, Mapping) or not isinstance(given.get("passes"), list):
+            return given
+        known, passes = given.get("fields"), []
+        for one in given["passes"]:
+            if isinstance(one, Mapping) and isinstance(one.get("fields"), list) and isinstance(known, Mapping):
+                for name in one["fields"]:
+                    if not isinstance(name, str) or name not in known:
+                        raise ValueError(f"passes: {unknown('field', name, map(str, known))}")
+                one = {**one, "fields": {name: known[name] for name in one["fields"]}}
+            passes.append(one)
+        return {**given, "passes": passes}
+
+    def default_input(self, column: str = "") -> Input:
+        return Input((column,), clean=self.clean, missing=self.missing)
+
+    def as_json(self) -> dict[str, Any]:
+        """The job with all its defaults, in the form of a job file."""
+        data = self.model_dump(mode="json", exclude_none=True) | {"sei": self.sei or "off"}
+        for part in (data, *data["passes"]):
+            if part.get("blocking") in ([], [[]]):
+                part["blocking"] = "none" if part["blocking"] else "auto"
+        return data

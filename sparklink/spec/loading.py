@@ -1,0 +1,154 @@
+"""Reading a job file, overlaying `--set`, and saying in one line what is wrong."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+from pydantic import ValidationError
+
+from sparklink.errors import InputError
+from sparklink.spec.job import Job
+from sparklink.spec.passes import passes_of
+
+LARGEST_FILE = 1 << 20
+MOST_VALUES = 200_000
+DEEPEST = 20
+
+JobLike = str | os.PathLike[str] | Mapping[str, Any]
+
+
+def load_job(given: JobLike, overlay: Sequence[tuple[str, Any]] = ()) -> Job:
+    """The job in a YAML file or a mapping, with each value of `overlay` put at its dotted key."""
+    label = "job" if isinstance(given, Mapping) else str(given)
+    data = _plain(given if isinstance(given, Mapping) else _read(Path(given)), label)
+    if not isinstance(data, dict):
+        raise InputError(f"{label}: a job is a mapping with at least the key 'fields'")
+    for key, value in overlay:
+        _put(data, key, _plain(value, key))
+    try:
+        job = Job.model_validate(data)
+        passes_of(job)
+    except ValueError as error:
+        raise InputError(f"{label}: {explain(error)}") from None
+    return job
+
+
+def parse_setting(setting: str) -> tuple[str, Any]:
+    """KEY=VALUE, with the value read as YAML."""
+    key, equals, value = setting.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f"--set {setting!r}: write it as KEY=VALUE, such as model.iterations=2000")
+    return key.strip(), _parse(value, f"--set {key}")
+
+
+def explain(error: ValueError) -> str:
+    """The first thing that is wrong, with its key."""
+    if not isinstance(error, ValidationError):
+        return str(error)
+    problems = error.errors()
+    # Of a union's alternatives, the one that got furthest, or that has words of our own, says the most.
+    first = max(
+        (one for one in problems if one["loc"][:1] == problems[0]["loc"][:1]),
+        key=lambda one: (one["type"] == "value_error", len(one["loc"])),
+    )
+    path = ".".join(str(part) for part in first["loc"] if not any(mark in str(part) for mark in ("[", "constrained-")))
+    if first["type"] == "missing":
+        return f"the key {path!r} is required"
+    message = first["msg"].removeprefix("Value error, ").replace("Input should", "should").replace("tuple", "list")
+    if first["type"] != "value_error":
+        message += f", not {first['input']!r:.60}"
+    return f"{path}: {message}" if path else message
+
+
+def _read(path: Path) -> Any:
+    try:
+        with path.expanduser().open("rb") as file:
+            content = file.read(LARGEST_FILE + 1)
+    except OSError as error:
+        raise InputError(f"{path}: the job file cannot be read: {error.strerror}") from None
+    if len(content) > LARGEST_FILE:
+        raise InputError(f"{path}: a job file may have at most {LARGEST_FILE:,} bytes")
+    return _parse(content, str(path))
+
+
+class _Loader(yaml.SafeLoader):
+    """Refuses a repeated key, which YAML would pass over, and nesting or merges that would take long."""
+
+    _depth = 0
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        self._depth += 1
+        if self._depth > DEEPEST:
+            raise yaml.MarkedYAMLError(problem=f"nested more than {DEEPEST} deep", problem_mark=self.get_mark())
+        node = super().compose_node(parent, index)
+        self._depth -= 1
+        if isinstance(node, yaml.MappingNode):
+            seen = set()
+            for key, _ in node.value:
+                if isinstance(key, yaml.ScalarNode) and key.value in seen:
+                    raise yaml.MarkedYAMLError(
+                        problem=f"the key {key.value!r} is repeated", problem_mark=key.start_mark
+                    )
+                seen.add(key.value if isinstance(key, yaml.ScalarNode) else id(key))
+        return node
+
+    def flatten_mapping(self, node: Any) -> None:
+        super().flatten_mapping(node)
+        if len(node.value) > 10_000:
+            raise yaml.MarkedYAMLError(problem="a mapping has too many keys", problem_mark=node.start_mark)
+
+    def construct_yaml_int(self, node: Any) -> Any:
+        """A code such as 01234 or 12:30 is not an octal or sexagesimal number."""
+        text = str(node.value)
+        return text if (text.startswith("0") and len(text) > 1) or ":" in text else super().construct_yaml_int(node)
+
+
+_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_yaml_int)
+_Loader.add_constructor("tag:yaml.org,2002:timestamp", _Loader.construct_yaml_str)
+
+
+def _parse(content: str | bytes, label: str) -> Any:
+    try:
+        return yaml.load(content, _Loader)
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise InputError(f"{label}{line}: {error.problem}") from None
+    except (yaml.YAMLError, ValueError, RecursionError) as error:
+        raise InputError(f"{label}: not valid YAML: {str(error).splitlines()[0]}") from None
+
+
+def _plain(data: Any, label: str) -> Any:
+    """A copy in which nothing is shared, refused if aliases make it endless or huge."""
+    left = MOST_VALUES
+
+    def copy(value: Any, depth: int) -> Any:
+        nonlocal left
+        left -= 1
+        if depth > DEEPEST or left < 0:
+            raise InputError(
+                f"{label}: the job refers to itself, is nested more than {DEEPEST} deep"
+                f" or has more than {MOST_VALUES:,} values"
+            )
+        if isinstance(value, Mapping):
+            return {key: copy(item, depth + 1) for key, item in value.items()}
+        return [copy(item, depth + 1) for item in value] if isinstance(value, list | tuple) else value
+
+    return copy(data, 0)
+
+
+def _put(data: Any, key: str, value: Any) -> None:
+    *parents, last = key.split(".")
+    for depth, part in enumerate([*parents, last]):
+        place: Any = part
+        if isinstance(data, list) and part.isdigit() and int(part) < len(data):
+            place = int(part)
+        elif not isinstance(data, dict):
+            raise InputError(f"cannot set {key}: {'.'.join(parents[:depth])} has no part {part!r}")
+        if depth == len(parents):
+            data[place] = value
+        elif isinstance(data, dict) and isinstance(data.get(place), str | None):
+            short = "name" if part == "model" else "compare"
+            data[place] = {short: data[place]} if data.get(place) else {}
+        data = data[place]

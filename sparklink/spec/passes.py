@@ -1,0 +1,93 @@
+"""A job's passes, with their fields and rules bound to the columns that they read."""
+
+from dataclasses import dataclass, replace
+
+from sparklink.blocking.rules import Key, KeyOptions, Rule, are_disjoint
+from sparklink.compare.fields import Field, layout_of
+from sparklink.compare.patterns import MOST_PATTERNS, Layout
+from sparklink.decide.losses import Decision
+from sparklink.models.base import Links, Model, Needs, Setting
+from sparklink.records.inputs import Input
+from sparklink.spec.job import Job, PassOptions
+
+
+@dataclass(frozen=True)
+class Pass:
+    setting: Setting
+    rules: tuple[Rule, ...]
+    """Empty until `blocking: auto` has chosen."""
+    model: Model
+    decision: Decision
+    within: tuple[Key, ...]
+    """Keys that every rule has."""
+    across: Key | None
+    regions: tuple[str, ...] | None
+
+    @property
+    def fields(self) -> tuple[Field, ...]:
+        return self.setting.fields
+
+    @property
+    def layout(self) -> Layout:
+        return self.setting.layout
+
+    @property
+    def needs(self) -> Needs:
+        return self.model.needs(self.setting.links)
+
+    @property
+    def apart(self) -> tuple[Rule, ...]:
+        """Rules whose pairs are not compared."""
+        return (Rule((self.across,)),) if self.across else ()
+
+    @property
+    def inputs(self) -> list[Input]:
+        keys = [*self.within, *(key for rule in self.rules + self.apart for key in rule.keys)]
+        of_fields = [wanted for field in self.fields for wanted in field.inputs]
+        return [*of_fields, *(key.input for key in keys), *self.model.inputs(self.setting)]
+
+
+def passes_of(job: Job) -> list[Pass]:
+    """Raises ValueError where the job's parts do not fit together."""
+    return [_bind(job, options) for options in job.passes or [PassOptions()]]
+
+
+def inputs_of(job: Job) -> list[Input]:
+    return [wanted for one in passes_of(job) for wanted in one.inputs]
+
+
+def _bind(job: Job, options: PassOptions) -> Pass:
+    comparators = options.fields or job.fields
+    fields = tuple(Field.bind(name, comparator, job.default_input(name)) for name, comparator in comparators.items())
+    if layout_of(fields).space > MOST_PATTERNS:
+        raise ValueError(
+            f"fields: these {len(fields)} fields allow more than 2^63 patterns; use fewer fields or fewer levels"
+        )
+
+    def bind(key: KeyOptions) -> Key:
+        return Key.bind(key, fields, job.default_input())
+
+    within = (bind(options.within),) if options.within else ()
+    blocking = job.blocking if options.blocking is None else options.blocking
+    rules = tuple(dict.fromkeys(Rule(within + tuple(map(bind, keys))) for keys in blocking))
+    if any(sum(bool(key.options.window) for key in rule.keys) > 1 for rule in rules):
+        raise ValueError("blocking: a rule may have one window, not more")
+    links: Links = "many-to-one" if job.links == "one-to-many" else job.links
+    model = options.model or job.model
+    setting = Setting(fields, job.default_input(), links)
+    try:
+        model.check(setting)
+        scope = model.needs(links).scope
+    except ValueError as error:
+        raise ValueError(f"model: {error}") from None
+    if rules and scope == "block" and not are_disjoint(rules):
+        raise ValueError(
+            f"blocking: the model {model.name} is fitted block by block, so it takes one rule with no window;"
+            " the model mixture takes rules that overlap"
+        )
+    decision = (options.decide or job.decide).with_default(model.threshold)
+    return Pass(setting, rules, model, decision, within, options.across and bind(options.across), options.regions)
+
+
+def with_sizes(one: Pass, n_a: int, n_b: int) -> Pass:
+    return replace(one, setting=replace(one.setting, n_a=n_a, n_b=n_b))
