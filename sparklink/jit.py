@@ -19,6 +19,11 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(**options)(function)
 
 
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A small part of a kernel, copied into each caller: passing tuples of arrays costs more than its work."""
+    return numba.njit(inline="always")(function)
+
+
 @intrinsic
 def popcount(context: Any, word: Any) -> Any:
     """The number of set bits in a 64-bit word, inside a kernel."""

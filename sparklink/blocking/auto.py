@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import combinations
+from functools import partial
+from itertools import combinations, islice
 
 import numpy as np
 import pyarrow as pa
@@ -16,7 +17,7 @@ MOST_RULES = 24
 MOST_KEYS = 3
 MOST_CANDIDATES = 1500
 
-PAIRS_PER_RECORD = 3.0
+PAIRS_PER_RECORD = 8.0
 """Moving a record to a rule's task costs about as much as comparing this many pairs."""
 
 
@@ -27,6 +28,9 @@ class Matches:
     a: pa.Table
     b: pa.Table
     probability: Array
+    """For a row that stands for a cell of several pairs, their sum."""
+    likely: Array
+    """Whether the pair would become a link. Rules are chosen for these, and judged by all."""
 
     def met(self, rules: Sequence[Rule]) -> Array:
         """(rules, matches) Whether each meets each rule."""
@@ -36,7 +40,7 @@ class Matches:
         )
 
     def only(self, chosen: Array) -> "Matches":
-        return Matches(self.a.filter(chosen), self.b.filter(chosen), self.probability[chosen])
+        return Matches(self.a.filter(chosen), self.b.filter(chosen), self.probability[chosen], self.likely[chosen])
 
     def lost(self, rules: Sequence[Rule], apart: Sequence[Rule] = ()) -> float:
         """The expected matches that meet none of the rules, or meet one of `apart`."""
@@ -80,44 +84,65 @@ def candidate_rules(fields: Sequence[Field], matches: Matches, given: tuple[Key,
 
 def choose_rules(
     candidates: list[Rule], matches: Matches, estimator: PairEstimator, most_loss: float, most_pairs: float
-) -> list[Rule]:
-    """Add rules greedily until they lose no more than `most_loss` of the matches, or no more can be afforded."""
-    met = matches.met(candidates)
+) -> tuple[list[Rule], float]:
+    """Rules that lose at most `most_loss` of the matches, if that can be afforded, and their hidden loss.
+
+    Rules look better on the matches that chose them than they are. The hidden loss is that difference, in
+    matches, found by choosing on four fifths of them and trying the choice on the rest.
+    """
+    met, weight = matches.met(candidates).astype(np.float32), matches.probability.astype(np.float32)
     pairs = np.array([estimator.pairs(rule) for rule in candidates])
-    cost = pairs + PAIRS_PER_RECORD * estimator.records
-    # Choosing by the same matches that measure the loss flatters it, so each rule is charged one match.
-    allowed = most_loss * matches.probability.sum()
-    left, chosen = matches.probability.copy(), list[int]()
+    choose = partial(_greedy, met, pairs, pairs + PAIRS_PER_RECORD * estimator.records, most_pairs)
+    hidden, fold = 0.0, np.arange(len(weight)) % 5
+    for held_out in range(5):
+        lost = weight * ~met[choose(weight * (fold != held_out), most_loss / 2)].any(axis=0)
+        hidden += float(lost[fold == held_out].sum() - lost[fold != held_out].sum() / 4)
+    hidden = max(hidden, 0.0)
+    aim = max(most_loss - hidden / max(weight.sum(), 1), most_loss / 4)
+    return [candidates[k] for k in choose(weight, aim)], hidden
+
+
+def _greedy(met: Array, pairs: Array, cost: Array, most_pairs: float, weight: Array, most_loss: float) -> list[int]:
+    left, chosen, allowed = weight.copy(), list[int](), most_loss * weight.sum()
     while len(chosen) < MOST_RULES and (not chosen or left.sum() > allowed):
+        # A rule that adds a single match of the pilot's has most likely been lucky.
         gain = np.where(pairs <= most_pairs - pairs[chosen].sum(), met @ left - bool(chosen), 0)
         if gain.max() <= 0:
             break
         chosen.append(int(np.argmax(gain / cost)))
-        left[met[chosen[-1]]] = 0
+        left[met[chosen[-1]] > 0] = 0
     for rule in sorted(chosen, key=lambda k: -cost[k]):
         others = [k for k in chosen if k != rule]
-        if others and matches.probability[~met[others].any(axis=0)].sum() <= max(allowed, left.sum()):
+        if others and weight[~met[others].any(axis=0)].sum() <= max(allowed, left.sum()):
             chosen = others
-    return [candidates[k] for k in chosen or [int(np.argmin(pairs))]]
+    return chosen or [int(np.argmin(pairs))]
 
 
 def choose_one_rule(
     candidates: list[Rule], matches: Matches, estimator: PairEstimator, most_loss: float, most_pairs: float
-) -> list[Rule]:
+) -> tuple[list[Rule], float]:
     """The cheapest affordable rule within `most_loss`, or else the one that loses least."""
     loss = ~matches.met(candidates) @ matches.probability / max(matches.probability.sum(), 1e-9)
     pairs = np.array([estimator.pairs(rule) for rule in candidates])
-    return [candidates[np.lexsort((pairs, np.maximum(loss, most_loss), np.maximum(pairs, most_pairs)))[0]]]
+    return [candidates[np.lexsort((pairs, np.maximum(loss, most_loss), np.maximum(pairs, most_pairs)))[0]]], 0.0
 
 
-def cheap_rules(fields: Sequence[Field], estimator: PairEstimator, most_pairs: float, count: int = 8) -> list[Rule]:
-    """The loosest exact rules of at most `most_pairs` each, for finding matches before any model is known."""
+def cheap_rules(
+    fields: Sequence[Field], scope: Rule, given: Sequence[Rule], estimator: PairEstimator, most_pairs: float
+) -> tuple[Rule, ...]:
+    """Rules of at most `most_pairs` each, for finding matches before any model is known.
+
+    They are the loosest that exact keys make of `scope`, and of each `given` rule.
+    """
     found: list[Rule] = []
-    keys = sorted(whole_keys(fields), key=lambda key: estimator.pairs(Rule((key,))))[:12]
-    for size in range(1, min(len(keys), 6) + 1):
-        for chosen in combinations(keys, size):
-            if len(found) == count:
-                return found
-            if not any(set(rule.keys) <= set(chosen) for rule in found) and estimator.pairs(Rule(chosen)) <= most_pairs:
-                found.append(Rule(chosen))
-    return found
+    keys = sorted(whole_keys(fields), key=lambda key: estimator.pairs(Rule((key,))))[:10]
+    for start, count in {**{rule: 2 for rule in given}, scope: 8}.items():
+        options = (Rule(start.keys + chosen) for size in range(7) for chosen in combinations(keys, size))
+        cheap = (
+            rule
+            for rule in options
+            if not any(set(other.keys) <= set(rule.keys) for other in found) and estimator.pairs(rule) <= most_pairs
+        )
+        for rule in islice(cheap, count):
+            found.append(rule)  # One at a time, since the search skips what earlier finds cover.
+    return tuple(found)

@@ -1,6 +1,5 @@
 """Blocking rules: a pair meets one if it agrees on all of its keys."""
 
-import datetime
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,7 +16,7 @@ from sparklink.compare.comparators.base import TOLERANCE, Columns
 from sparklink.compare.phonetic import Scheme, phonetic_codes
 from sparklink.hashing import MISSING, combine, hash_values, mix
 from sparklink.options import Options
-from sparklink.records.clean import as_text, clean_listed, map_distinct
+from sparklink.records.clean import clean_listed, map_distinct, spelled
 from sparklink.records.inputs import Input, is_present
 from sparklink.segments import Array
 
@@ -99,14 +98,6 @@ class Key:
             return map_distinct(values, lambda value: value and f"range {np.searchsorted(edges, value, 'right') + 1}")
         return values
 
-    def text(self, records: pa.Table) -> pa.Array:
-        """The key as a person would read it."""
-        values = self.values(records)
-        if self.input.kind != "date":
-            return as_text(values)
-        epoch = datetime.date(1970, 1, 1)
-        return map_distinct(values, lambda days: "" if np.isnan(days) else str(epoch + datetime.timedelta(days)))
-
     @cached_property
     def _group_of_prefix(self) -> dict[str, str]:
         names = {}
@@ -141,19 +132,22 @@ class Rule:
         """Each record's key as a person would read it."""
         if not self.keys:
             return pa.repeat("", len(records))
-        return pc.binary_join_element_wise(*(key.text(records) for key in self.keys), " | ")
+        return pc.binary_join_element_wise(*(spelled(key.values(records), key.input) for key in self.keys), " | ")
+
+
+ALL_PAIRS = Rule()
 
 
 class KeyReader:
     """Works out rules' keys for one table, each distinct key once."""
 
     def __init__(self, records: pa.Table) -> None:
-        self._records = records
+        self.records = records
         self._hashes: dict[Key, Array] = {}
 
     def keys(self, rule: Rule) -> Keys:
-        hashes = [self._hash(key) for key in rule.keys] or [np.ones(len(self._records), np.int64)]
-        return Keys(combine(hashes), rule.window.input.of(self._records).to_numpy() if rule.window else None)
+        hashes = [self._hash(key) for key in rule.keys] or [np.ones(len(self.records), np.int64)]
+        return Keys(combine(hashes), rule.window.input.of(self.records).to_numpy() if rule.window else None)
 
     def blocks(self, rule: Rule, spread: bool) -> list[Array]:
         """Each record's block, or `MISSING`. A window's blocks are bins; B is `spread` over three of them."""
@@ -166,7 +160,7 @@ class KeyReader:
 
     def _hash(self, key: Key) -> Array:
         if key not in self._hashes:
-            values = key.values(self._records)
+            values = key.values(self.records)
             self._hashes[key] = is_present(values).astype(np.int64) if key.options.window else hash_values(values)
         return self._hashes[key]
 

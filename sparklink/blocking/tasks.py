@@ -11,7 +11,7 @@ LARGE_RECORDS = 20_000
 LARGE_PAIRS = 2e7
 """A block past either is placed by the driver. The rest go by hash, so the driver never lists them."""
 
-FEWEST_TASKS = 8
+FEWEST_TASKS = 4
 MOST_PAIRS = 4e9
 
 

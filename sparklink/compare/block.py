@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from sparklink.compare import kernel
+from sparklink.compare import buffers, kernel
 from sparklink.compare.fields import Encoded, Field, layout_of
 from sparklink.compare.neighbours import Neighbours
 from sparklink.compare.patterns import Layout
@@ -17,7 +17,7 @@ MOST_RUNS = 3_000_000
 """B is taken in slices whose neighbour tables hold about this many runs."""
 
 # Nanoseconds, which only choose between two exact ways to count a field.
-_TOUCH, _GROUP, _GROUP_FIELD = 4.0, 2.0, 0.5
+_TOUCH, _GROUP, _GROUP_FIELD = 6.0, 1.5, 0.5
 
 Vetoes = Callable[[Array], list[Neighbours]]
 """For some of the block's records of B, the records of A that they are not to be counted with."""
@@ -123,30 +123,35 @@ def _count(
     gaps = _gaps([table.rank_a == table.values for table in sparse], n_a)
     gap_set, gap_rows = numbered(gaps)
     group, members = numbered(gap_set, *(table.rank_a for table in dense))
+    # Like groups are put side by side, with the field that agrees most often outermost, for long streaks.
+    ranked = np.lexsort([*(table.rank_a[members] for table in reversed(dense)), gap_set[members]])
+    group, members = np.argsort(ranked)[group], members[ranked]
     order_a = sorted_by(group, len(members))
     key, keys = numbered(_gaps([table.codes_b < 0 for table in sparse], len(rows)), *(t.codes_b for t in dense))
-    order_b = sorted_by(key, len(keys))
+    order_b = np.lexsort((key, tally.group[rows]))
     pattern_type = np.int32 if layout.space < 2**31 else np.int64
-    groups = kernel.Groups(
+    groups = buffers.Groups(
         starts=bounds(np.bincount(group)),
         of_record=group[order_a].astype(np.uint32),
         values=np.array([table.rank_a[members] for table in dense], np.uint32).reshape(len(dense), len(members)),
         gaps=gap_set[members].astype(np.uint32),
         gap_sets=(gaps[gap_rows, None] >> np.arange(len(sparse)) & 1).astype(bool),
-        pattern=np.empty(len(members), pattern_type),
-        slot=np.empty(len(members), np.uint32),
         cell_slots=np.empty(len(members), np.uint32),
         cell_pairs=np.empty(len(members), np.int64),
         row=np.empty(n_a + 1, pattern_type),
     )
     runs = _runs(dense, sparse, vetoes, order_a, order_b)
-    scratch = np.zeros(n_a, pattern_type), np.empty(n_a + 1, np.uint32), np.empty(n_a, np.uint32)
+    base, moved = (
+        buffers.Streaks(np.empty(size, pattern_type), *np.empty((2, size + 1), np.uint32))
+        for size in (len(members), n_a)
+    )
+    scratch = base, moved, np.zeros(n_a, pattern_type), np.empty(n_a, np.uint32)
     tally.run(kernel.count_block, rows[order_b], is_first(key[order_b]), numbers_a[order_a], groups, runs, *scratch)
 
 
 def _runs(
     dense: list[_Table], sparse: list[_Table], vetoes: list[_Table], order_a: Array, order_b: Array
-) -> kernel.Runs:
+) -> buffers.Runs:
     tables = dense + sparse + vetoes
     first, stop = [table.near.first for table in dense], [table.near.stop for table in dense]
     postings = [np.zeros(0, np.int64)]
@@ -158,7 +163,7 @@ def _runs(
     runs_before = bounds(np.array([len(table.near.first) for table in tables]))
     values_before = bounds(np.array([len(table.near.starts) for table in tables]))
     value_of = [np.where(t.codes_b < 0, -1, t.codes_b + values_before[k])[order_b] for k, t in enumerate(tables)]
-    return kernel.Runs(
+    return buffers.Runs(
         dense=len(dense),
         sparse=len(sparse),
         stride=np.array([table.stride for table in tables]),

@@ -10,6 +10,9 @@ from sparklink.segments import Array, is_first, numbered, owners
 
 ALL_IDS = 2**31 - 1
 
+OVERSHADOWED = 300.0
+"""The most by which a strong candidate raises the odds that its record's other cells need."""
+
 
 @dataclass(frozen=True)
 class Sieve:
@@ -91,3 +94,17 @@ class Cells:
         pairs[starts] = np.add.reduceat(self.pairs[order], starts)
         kept = np.arange(len(self)) - starts[cell] < np.broadcast_to(most_ids, len(self))[order]
         return Cells(self.b[order[kept]], self.a[order[kept]], self.pattern[order[kept]], pairs[kept])
+
+
+def prune(record: Array, odds: Array, pairs: Array, named: Array, least: float, pairwise: bool) -> Array:
+    """How many of each merged cell's ids are worth keeping: none if the cell is to join the remainder.
+
+    `odds` are each pair's, and records are in order. Beside a strong candidate, a weak cell matters only if
+    that one is taken, and could not become a link even then. Hopeless pairs need no more than one name.
+    """
+    if not len(record):
+        return named
+    starts = np.flatnonzero(is_first(record))
+    best = np.repeat(np.maximum.reduceat(odds, starts), np.diff(starts, append=len(record)))
+    bar = least * (1.0 if pairwise else np.clip(best, 1, OVERSHADOWED))
+    return np.where((odds >= least) & (odds * pairs >= bar), np.where(odds >= 30 * least, named, 1), 0)

@@ -101,15 +101,15 @@ class Chunk:
         return [(one, False) for one in self.required] + [(one, True) for one in self.excluded]
 
 
-def block_sizes(chunk: Chunk) -> Array:
-    """For each record of B, the chunk's records of A in its block."""
-    _, sizes, block_of_b = _blocks(chunk)
+def block_sizes(of_a: Array, of_b: Array) -> Array:
+    """From each record's block: for each record of B, the records of A in its block."""
+    _, sizes, block_of_b = _blocks(of_a, of_b)
     return np.append(sizes, 0)[block_of_b]
 
 
 def compare_chunk(fields: Sequence[Field], chunk: Chunk, counting: Counting, group: Array, n_a: Array) -> Counts:
-    """Count a chunk's pairs. `group` and `n_a` are as in `Tally`, and the same throughout a block."""
-    by_block, sizes_a, block_of_b = _blocks(chunk)
+    """Count a chunk's pairs. `group` and `n_a` are as in `Tally`."""
+    by_block, sizes_a, block_of_b = _blocks(chunk.a.block, chunk.b.block)
     starts_a = bounds(sizes_a)
     rows_b = np.flatnonzero(block_of_b >= 0)
     rows_b = rows_b[sorted_by(block_of_b[rows_b], len(sizes_a))]
@@ -125,6 +125,9 @@ def compare_chunk(fields: Sequence[Field], chunk: Chunk, counting: Counting, gro
         count_block(fields, a.take(in_a), chunk.a.numbers[in_a], b.take(in_b), in_b, vetoes, tally)
 
     rows_b = rows_b[~large[block_of_b[rows_b]]]
+    rows_b = (
+        rows_b[np.argsort(group[rows_b], kind="stable")] if group.min(initial=0) != group.max(initial=0) else rows_b
+    )
     if len(rows_b):
         scorer = PairScorer(fields, a, b)
         starts, sizes = starts_a[block_of_b[rows_b]], sizes_a[block_of_b[rows_b]]
@@ -136,9 +139,9 @@ def compare_chunk(fields: Sequence[Field], chunk: Chunk, counting: Counting, gro
     return tally.finish()
 
 
-def _blocks(chunk: Chunk) -> tuple[Array, Array, Array]:
+def _blocks(of_a: Array, of_b: Array) -> tuple[Array, Array, Array]:
     """A's rows in the order of their blocks, the blocks' sizes in A, and each record of B's block or -1."""
-    rows = np.flatnonzero(chunk.a.block != MISSING)
-    block, firsts = numbered(chunk.a.block[rows])
-    block_of_b = position_in(chunk.a.block[rows[firsts]], chunk.b.block)
+    rows = np.flatnonzero(of_a != MISSING)
+    block, firsts = numbered(of_a[rows])
+    block_of_b = position_in(of_a[rows[firsts]], of_b)
     return rows[sorted_by(block, len(firsts))], np.bincount(block), block_of_b

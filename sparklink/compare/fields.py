@@ -1,16 +1,19 @@
 """A field: a comparator, bound to the columns that it reads."""
 
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from sparklink.compare.comparators.base import Comparator
+from sparklink.compare.comparators.ladder import WithCommon
 from sparklink.compare.patterns import Layout
-from sparklink.records.inputs import Input, is_present
-from sparklink.segments import Array, numbered
+from sparklink.records.clean import spelled
+from sparklink.records.inputs import Input
+from sparklink.segments import Array
 
 
 @dataclass(frozen=True)
@@ -19,11 +22,6 @@ class Encoded:
 
     values: Any
     codes: Array
-
-    @property
-    def counts(self) -> Array:
-        """The records that have each value."""
-        return np.bincount(self.codes + 1, minlength=len(self.values) + 1)[1:]
 
 
 @dataclass(frozen=True)
@@ -34,7 +32,20 @@ class Field:
 
     @staticmethod
     def bind(name: str, comparator: Comparator, default: Input) -> "Field":
+        """With `common: k` the level is there, but holds no value until `with_common` names them."""
+        if comparator.common:
+            comparator = WithCommon.around(comparator, () if isinstance(comparator.common, int) else comparator.common)
         return Field(name, comparator, comparator.inputs(default))
+
+    def with_common(self, sample: pa.Table) -> "Field":
+        """With `common: k` settled as the k commonest values of a sample."""
+        top = self.comparator.common
+        if not (isinstance(self.comparator, WithCommon) and isinstance(top, int)):
+            return self
+        counts = Counter(filter(None, spelled(self.inputs[0].of(sample), self.inputs[0]).to_pylist()))
+        values = tuple(sorted(counts, key=lambda value: (-counts[value], value))[:top])
+        inner = self.comparator.rungs[1].model_copy(update={"common": values})
+        return replace(self, comparator=WithCommon.around(inner, values))
 
     @property
     def labels(self) -> list[str]:
@@ -42,12 +53,7 @@ class Field:
 
     def distinct(self, records: pa.Table) -> tuple[Array, Array]:
         """Each record's number among the distinct values (-1 if missing), and a record that has each value."""
-        columns = [wanted.of(records) for wanted in self.inputs]
-        rows = np.flatnonzero(self._present(columns))
-        number, first = numbered(*(column.dictionary_encode().indices.to_numpy()[rows] for column in columns))
-        codes = np.full(len(records), -1)
-        codes[rows] = number
-        return codes, rows[first]
+        return self.comparator.distinct([wanted.of(records) for wanted in self.inputs])
 
     def encode(self, records: pa.Table) -> Encoded:
         """With each distinct value prepared once."""
@@ -58,10 +64,7 @@ class Field:
     def by_record(self, records: pa.Table) -> tuple[Any, Array]:
         """Each record's prepared value, and whether it is there. Cheaper than `encode` for a few pairs each."""
         columns = [wanted.of(records) for wanted in self.inputs]
-        return self.comparator.prepare(columns, self.inputs), self._present(columns)
-
-    def _present(self, columns: Sequence[pa.Array]) -> Array:
-        return np.logical_and.reduce([is_present(column) for column in columns[: self.comparator.required]])
+        return self.comparator.prepare(columns, self.inputs), self.comparator.present(columns)
 
 
 def layout_of(fields: Sequence[Field]) -> Layout:

@@ -1,124 +1,31 @@
 """The compiled loops that count each record's patterns, in a sparse or dense block or from scored pairs.
 
-A pattern gets a *slot* when it is first met. The loops allocate nothing: one that might run out of room
-returns the number of records that it finished, and `Tally` empties the buffers and calls it again.
+The loops allocate nothing: one that might run out of room returns the number of records that it finished,
+and `Tally` empties the buffers and calls it again.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
+from sparklink.compare.buffers import (
+    ACTIVE,
+    GROUP,
+    LISTED,
+    NAMED,
+    REMAINDER_UNITS,
+    SLOTS,
+    TOTALS,
+    VETO,
+    Groups,
+    Output,
+    Records,
+    Rule,
+    Runs,
+    Slots,
+    Streaks,
+)
 from sparklink.hashing import scramble
-from sparklink.jit import kernel
+from sparklink.jit import inlined, kernel
 from sparklink.segments import Array
-
-REMAINDER_UNITS = 2.0**24
-"""Pruned odds are summed as integers, this many to the floor, so that the order of the sum does not matter."""
-
-SLOTS, ACTIVE, LISTED, NAMED, TOTALS, GROUP = range(6)
-"""Positions in `Slots.used`."""
-
-VETO = -1
-"""The shift of a pair that is not to be counted."""
-
-
-class Rule(NamedTuple):
-    """How patterns are coded, and which cells are kept. See `Layout` and `Sieve`."""
-
-    sizes: Array
-    starts: Array
-    hashed: bool
-    log_m: Array
-    """(classes, L + 2) The levels, then 0 for a missing field, then the class's share."""
-    log_u: Array
-    prior_odds: float
-    floor: float
-    chance: Array
-    """(L + 1,) Pooled u, where a rare value may have a lower one; else 0."""
-    most_ids: int
-    name_all_above: float
-    salt: np.uint64
-
-
-class Slots(NamedTuple):
-    """The patterns met so far. Slot 0 is not used."""
-
-    used: Array
-    slot_of: Array
-    pattern: Array
-    levels: Array
-    ratio: Array
-    pairs: Array
-    """The current record's pairs."""
-    active: Array
-    """The slots that the current record has."""
-    total: Array
-    """The current group's pairs."""
-    listed: Array
-    """The slots that the current group has."""
-    first_row: Array
-    """Where the current record's ids go."""
-    room: Array
-    """How many ids it may have there; 0 for a pruned cell."""
-    filled: Array
-
-
-class Records(NamedTuple):
-    """Arrays over B's records: what is known of each, and what is counted for it."""
-
-    number: Array
-    group: Array
-    n_a: Array
-    seen: Array
-    remainder: Array
-    margins: Array
-    """(records, L + 1), or no rows if margins are not wanted."""
-
-
-class Output(NamedTuple):
-    named: Array
-    """(rows, 4) Record of B, record of A, pattern, and on a cell's first row its pairs."""
-    rank: Array
-    totals: Array
-    """(rows, 3) Group, pattern and pairs."""
-
-
-class Groups(NamedTuple):
-    """A's records, grouped by their dense fields and by which of the other fields they lack."""
-
-    starts: Array
-    of_record: Array
-    values: Array
-    """(dense fields, groups) Each value's rank; the number of values if missing."""
-    gaps: Array
-    """(groups,) The set of sparse fields that is missing."""
-    gap_sets: Array
-    """(sets, sparse fields)"""
-    pattern: Array
-    slot: Array
-    cell_slots: Array
-    cell_pairs: Array
-    row: Array
-    """Scratch: what each value of one dense field, or each set of gaps, adds to the pattern."""
-
-
-class Runs(NamedTuple):
-    """The neighbour tables of the dense fields, then the sparse fields, then the vetoes, end to end."""
-
-    dense: int
-    sparse: int
-    stride: Array
-    size: Array
-    values: Array
-    """The number of A's values."""
-    value_of: Array
-    """(B's records, tables) The record's value, as an index of `starts`; -1 if missing."""
-    starts: Array
-    first: Array
-    """A rank of values for a dense field, else an index of `postings`."""
-    stop: Array
-    level: Array
-    postings: Array
 
 
 @kernel
@@ -129,9 +36,10 @@ def count_block(
     numbers_a: Array,
     groups: Groups,
     runs: Runs,
+    base: Streaks,
+    moved: Streaks,
     shift: Array,
     touched: Array,
-    touched_slot: Array,
     rule: Rule,
     slots: Slots,
     records: Records,
@@ -142,47 +50,32 @@ def count_block(
     One pass over the groups gives the counts as if no sparse field agreed; it serves each record until
     `new_key`. Only the records of A that a sparse field touches are then moved to their true pattern.
     """
-    cells = 0
+    base_streaks, cells = 0, 0
     for j in range(done, len(rows)):
         if not _has_room(len(numbers_a), slots, output):
             return j
         if new_key[j] or j == done:
-            cells = _base_cells(j, groups, runs, rule, slots)
+            _base_patterns(j, groups, runs, base.pattern)
+            base_streaks = _find_streaks(len(base.pattern), base, rule, slots)
+            cells = _base_cells(base_streaks, base, groups, slots)
         for cell in range(cells):
             slots.active[cell] = groups.cell_slots[cell]
             slots.pairs[groups.cell_slots[cell]] = groups.cell_pairs[cell]
-        active = cells
-        moved = _touch(j, runs, shift, touched)
-        for at in range(moved):
-            i = touched[at]
-            group = groups.of_record[i]
-            slots.pairs[groups.slot[group]] -= 1
-            slot = np.uint32(0)
-            if shift[i] != VETO:
-                pattern = groups.pattern[group] - shift[i]
-                slot = np.uint32(0) if rule.hashed else slots.slot_of[np.uint64(pattern)]
-                if slot == 0:
-                    slot = _slot(pattern, rule, slots)
-                slots.active[active] = slot
-                active += slots.pairs[slot] == 0
-                slots.pairs[slot] += 1
-            touched_slot[at] = slot
-        slots.used[ACTIVE] = active
+        _shift(j, runs, shift)
+        count = _touched(j, runs, groups.of_record, base.pattern, shift, touched, moved.pattern)
+        streaks = _find_streaks(count, moved, rule, slots)
+        slots.used[ACTIVE] = _move(cells, streaks, moved, touched, groups.of_record, base.pattern, rule, slots)
         _sift(rows[j], rule, slots, records, output)
 
-        key = scramble(rule.salt ^ np.uint64(records.number[rows[j]]))
-        name_base = False
+        key, name_base = scramble(rule.salt ^ np.uint64(records.number[rows[j]])), False
+        for streak in range(streaks):
+            if slots.room[moved.slot[streak]]:
+                for i in touched[moved.starts[streak] : moved.starts[streak + 1]]:
+                    _name(moved.slot[streak], key, numbers_a[i], slots, output)
         for cell in range(cells):
             name_base |= slots.room[groups.cell_slots[cell]] > 0
-        for group in range(len(groups.slot) if name_base else 0):
-            if slots.room[groups.slot[group]]:
-                for i in range(groups.starts[group], groups.starts[group + 1]):
-                    if shift[i] == 0:
-                        _name(groups.slot[group], key, numbers_a[i], slots, output)
-        for at in range(moved):
-            shift[touched[at]] = 0
-            if slots.room[touched_slot[at]]:
-                _name(touched_slot[at], key, numbers_a[touched[at]], slots, output)
+        if name_base:
+            _name_untouched(key, numbers_a, base_streaks, base, groups.starts, shift, touched[:count], slots, output)
     return len(rows)
 
 
@@ -205,11 +98,10 @@ def count_pairs(
             return j
         active = 0
         for pair in range(starts[j], starts[j + 1]):
-            slot = np.uint32(0) if rule.hashed else slots.slot_of[patterns[pair]]
-            if slot == 0:
-                slot = _slot(patterns[pair], rule, slots)
-            pair_slot[pair], slots.active[active] = slot, slot
-            active += slots.pairs[slot] == 0
+            slot = pair_slot[pair] = _slot(patterns[pair], rule, slots)
+            if slots.pairs[slot] == 0:
+                slots.active[active] = slot
+                active += 1
             slots.pairs[slot] += 1
         slots.used[ACTIVE] = active
         _sift(rows[j], rule, slots, records, output)
@@ -242,9 +134,15 @@ def _has_room(pairs: int, slots: Slots, output: Output) -> bool:
     )
 
 
-@kernel
+@inlined
 def _slot(pattern: int, rule: Rule, slots: Slots) -> np.uint32:
-    """Find or make the pattern's slot."""
+    """The pattern's slot, which is made if it is new."""
+    slot = np.uint32(0) if rule.hashed else slots.slot_of[np.uint64(pattern)]
+    return slot if slot else _find_or_make_slot(pattern, rule, slots)
+
+
+@kernel
+def _find_or_make_slot(pattern: int, rule: Rule, slots: Slots) -> np.uint32:
     at, wrap = np.uint64(pattern), np.uint64(len(slots.slot_of) - 1)
     if rule.hashed:
         at = scramble(at) & wrap
@@ -276,9 +174,9 @@ def _log_density(classes: Array, levels: Array) -> float:
 
 
 @kernel
-def _base_cells(j: int, groups: Groups, runs: Runs, rule: Rule, slots: Slots) -> int:
-    """Give each group its pattern as if no sparse field agreed, and list the cells that they make."""
-    row, pattern = groups.row, groups.pattern
+def _base_patterns(j: int, groups: Groups, runs: Runs, pattern: Array) -> None:
+    """Give each group its pattern as if no sparse field agreed."""
+    row = groups.row
     for gaps in range(len(groups.gap_sets)):
         row[gaps] = 0
         for table in range(runs.dense, runs.dense + runs.sparse):
@@ -295,35 +193,108 @@ def _base_cells(j: int, groups: Groups, runs: Runs, rule: Rule, slots: Slots) ->
                 row[rank] = runs.level[run] * stride
         for group in range(len(pattern)):
             pattern[group] += row[values[group]]
+
+
+@kernel
+def _find_streaks(size: int, streaks: Streaks, rule: Rule, slots: Slots) -> int:
+    """Cut the first `size` patterns into streaks and find their slots, 0 for `VETO`. Returns their number."""
+    count, last = np.uint64(0), VETO - 1
+    for at in range(size):
+        streaks.starts[count] = at
+        count += np.uint64(streaks.pattern[at] != last)
+        last = streaks.pattern[at]
+    streaks.starts[count] = size
+    for streak in range(count):
+        pattern = streaks.pattern[streaks.starts[streak]]
+        streaks.slot[streak] = 0 if pattern == VETO else _slot(pattern, rule, slots)
+    return int(np.int64(count))
+
+
+@kernel
+def _base_cells(streaks: int, base: Streaks, groups: Groups, slots: Slots) -> int:
     cells = 0
-    for group in range(len(pattern)):
-        slot = np.uint32(0) if rule.hashed else slots.slot_of[np.uint64(pattern[group])]
-        if slot == 0:
-            slot = _slot(pattern[group], rule, slots)
-        groups.slot[group] = slot
+    for streak in range(streaks):
+        slot = base.slot[streak]
         if slots.pairs[slot] == 0:
             groups.cell_slots[cells] = slot
             cells += 1
-        slots.pairs[slot] += groups.starts[group + 1] - groups.starts[group]
+        slots.pairs[slot] += groups.starts[base.starts[streak + 1]] - groups.starts[base.starts[streak]]
     for cell in range(cells):
         groups.cell_pairs[cell] = slots.pairs[groups.cell_slots[cell]]
     return cells
 
 
 @kernel
-def _touch(j: int, runs: Runs, shift: Array, touched: Array) -> int:
-    """List the records of A that a sparse field or a veto reaches, with the shift of each one's pattern."""
-    moved = np.uint64(0)
+def _shift(j: int, runs: Runs, shift: Array) -> None:
+    """Add up how far each sparse field that agrees moves a record of A from its base pattern."""
     for table in range(runs.dense, len(runs.stride)):
         value, veto = runs.value_of[j, table], table >= runs.dense + runs.sparse
         for run in range(runs.starts[value], runs.starts[value + 1] if value >= 0 else 0):
             step = (runs.size[table] - 1 - runs.level[run]) * runs.stride[table]
-            for at in range(runs.first[run], runs.stop[run]):
+            for at in range(np.uint64(runs.first[run]), np.uint64(runs.stop[run])):
                 i = runs.postings[at]
-                touched[moved] = i
-                moved += np.uint64(shift[i] == 0)
                 shift[i] = VETO if veto else shift[i] + step
+
+
+@kernel
+def _touched(j: int, runs: Runs, group: Array, base: Array, shift: Array, touched: Array, patterns: Array) -> int:
+    """List the shifted records with their true patterns, or `VETO`, and clear the shifts."""
+    moved = np.uint64(0)
+    for table in range(runs.dense, len(runs.stride)):
+        value = runs.value_of[j, table]
+        for run in range(runs.starts[value], runs.starts[value + 1] if value >= 0 else 0):
+            for at in range(np.uint64(runs.first[run]), np.uint64(runs.stop[run])):
+                i = runs.postings[at]
+                by = shift[i]
+                if by != 0:
+                    patterns[moved] = VETO if by == VETO else base[group[i]] - by
+                    shift[i], touched[moved] = 0, i
+                    moved += np.uint64(1)
     return int(np.int64(moved))
+
+
+@kernel
+def _move(
+    cells: int, streaks: int, moved: Streaks, touched: Array, group: Array, base: Array, rule: Rule, slots: Slots
+) -> int:
+    """Count the touched records in their own slots, and take them from their base ones. Returns the active slots."""
+    active = cells
+    for streak in range(streaks):
+        slot, start, stop = moved.slot[streak], moved.starts[streak], moved.starts[streak + 1]
+        if slot == 0:
+            for i in touched[start:stop]:
+                slots.pairs[_slot(base[group[i]], rule, slots)] -= 1
+            continue
+        if slots.pairs[slot] == 0:
+            slots.active[active], slots.base[slot] = slot, _slot(base[group[touched[start]]], rule, slots)
+            active += 1
+        slots.pairs[slot] += stop - start
+    for slot in slots.active[cells:active]:
+        slots.pairs[slots.base[slot]] -= slots.pairs[slot]
+    return active
+
+
+@kernel
+def _name_untouched(
+    key: np.uint64,
+    numbers_a: Array,
+    streaks: int,
+    base: Streaks,
+    group_starts: Array,
+    marks: Array,
+    touched: Array,
+    slots: Slots,
+    output: Output,
+) -> None:
+    for i in touched:
+        marks[i] = 1
+    for streak in range(streaks):
+        if slots.room[base.slot[streak]]:
+            for i in range(group_starts[base.starts[streak]], group_starts[base.starts[streak + 1]]):
+                if marks[i] == 0:
+                    _name(base.slot[streak], key, numbers_a[i], slots, output)
+    for i in touched:
+        marks[i] = 0
 
 
 @kernel
@@ -338,23 +309,25 @@ def _sift(row: int, rule: Rule, slots: Slots, records: Records, output: Output) 
             for level in slots.levels[slot]:
                 records.margins[row, level] += slots.pairs[slot]
     n_a, seen, remainder = records.n_a[row], 0, 0
+    scale, units = rule.prior_odds / n_a, REMAINDER_UNITS / rule.floor
     for slot in active:
         pairs = slots.pairs[slot]
         slots.pairs[slot], slots.room[slot] = 0, 0
         if pairs == 0:
             continue
         seen += pairs
-        slots.listed[slots.used[LISTED]] = slot
-        slots.used[LISTED] += slots.total[slot] == 0
+        if slots.total[slot] == 0:
+            slots.listed[slots.used[LISTED]] = slot
+            slots.used[LISTED] += 1
         slots.total[slot] += pairs
-        odds = best = slots.ratio[slot] * rule.prior_odds / n_a
+        odds = best = slots.ratio[slot] * scale
         if with_margins and odds < rule.floor:
             # A chunk's margins are at most the whole's, so this never understates a rare value's odds.
             for level in slots.levels[slot]:
                 if rule.chance[level] * n_a + 1 > records.margins[row, level]:
                     best *= (rule.chance[level] * n_a + 1) / records.margins[row, level]
         if best < rule.floor:
-            remainder += pairs * int(odds / rule.floor * REMAINDER_UNITS)
+            remainder += pairs * int(odds * units)
             continue
         first, room = slots.used[NAMED], pairs if odds >= rule.name_all_above else min(pairs, rule.most_ids)
         slots.first_row[slot], slots.room[slot], slots.filled[slot] = first, room, 0
@@ -366,7 +339,7 @@ def _sift(row: int, rule: Rule, slots: Slots, records: Records, output: Output) 
     records.remainder[row] += remainder
 
 
-@kernel
+@inlined
 def _name(slot: int, key: np.uint64, number_a: int, slots: Slots, output: Output) -> None:
     """Offer a record of A to a kept cell, which holds on to those of lowest rank (SEI)."""
     rank = scramble(key ^ np.uint64(number_a))

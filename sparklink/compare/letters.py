@@ -34,6 +34,7 @@ class Letters:
     unmasked: Array
     """The letters that found no bit."""
     initial: Array
+    """A hash of the first two letters."""
 
     @staticmethod
     def of(text: pa.Array) -> "Letters":
@@ -114,8 +115,8 @@ def _describe(starts: Array, points: Array, mask: Array, unmasked: Array, initia
             once |= bit
         mask[row] = once | twice << np.uint64(32)
         unmasked[row] = starts[row + 1] - starts[row] - popcount(mask[row])
-        if starts[row + 1] > starts[row]:
-            initial[row] = points[starts[row]]
+        for at in range(starts[row], min(starts[row] + 2, starts[row + 1])):
+            initial[row] = initial[row] * 1021 + points[at]
 
 
 @kernel

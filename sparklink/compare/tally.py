@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sparklink.compare import kernel
+from sparklink.compare import buffers, kernel
 from sparklink.compare.cells import Cells, Sieve
 from sparklink.compare.patterns import Classes, Layout, Totals
 from sparklink.hashing import mix
@@ -41,7 +41,7 @@ class Counts:
     seen: Array
     """Each record's pairs."""
     remainder: Array
-    """The odds of each record's pruned cells, in `kernel.REMAINDER_UNITS` to the sieve's floor."""
+    """The odds of each record's pruned cells, in `buffers.REMAINDER_UNITS` to the sieve's floor."""
     margins: Array
     """(records, L), or no rows if they were not wanted."""
 
@@ -54,14 +54,14 @@ class Tally:
     """
 
     def __init__(self, counting: Counting, numbers: Array, group: Array, n_a: Array, most_pairs: int) -> None:
-        self._counting = counting
+        self._counting, self.group = counting, group
         self._rule = _rule(counting)
         self._capacity = 2 * most_pairs + SPARE_ROWS
         size = len(numbers)
         margins = np.zeros((size * counting.margins, counting.layout.width + 1), np.int32)
         known = np.array(numbers, np.int64), np.array(group, np.int64), np.array(n_a, np.float64)
-        self._records = kernel.Records(*known, np.zeros(size, np.int64), np.zeros(size, np.int64), margins)
-        self._output = kernel.Output(
+        self._records = buffers.Records(*known, np.zeros(size, np.int64), np.zeros(size, np.int64), margins)
+        self._output = buffers.Output(
             np.empty((self._capacity, 4), np.int64),
             np.empty(self._capacity, np.uint64),
             np.empty((2 * self._capacity, 3), np.int64),
@@ -84,17 +84,17 @@ class Tally:
 
     def _drain(self) -> None:
         kernel.close_group(self._slots, self._output)
-        self._named.append(self._output.named[: self._slots.used[kernel.NAMED]].copy())
-        found = Totals(*self._output.totals[: self._slots.used[kernel.TOTALS]].T)
+        self._named.append(self._output.named[: self._slots.used[buffers.NAMED]].copy())
+        found = Totals(*self._output.totals[: self._slots.used[buffers.TOTALS]].T)
         self._totals = Totals.joined([self._totals, found]).merged()
         if len(self._totals.count) > MOST_TOTALS and not self._counting.whole_patterns:
             self._totals = self._totals.one_field_at_a_time(self._counting.layout)
         self._slots = self._no_slots()
 
-    def _no_slots(self) -> kernel.Slots:
+    def _no_slots(self) -> buffers.Slots:
         layout, size = self._counting.layout, self._capacity
         table = 1 << (2 * size).bit_length() if self._rule.hashed else layout.space
-        return kernel.Slots(
+        return buffers.Slots(
             used=np.zeros(6, np.int64),
             slot_of=np.zeros(table, np.uint32),
             pattern=np.empty(size, np.int64),
@@ -102,6 +102,7 @@ class Tally:
             ratio=np.empty(size),
             pairs=np.zeros(size, np.int64),
             active=np.empty(size, np.uint32),
+            base=np.empty(size, np.uint32),
             total=np.zeros(size, np.int64),
             listed=np.empty(size, np.uint32),
             first_row=np.empty(size, np.int64),
@@ -110,9 +111,9 @@ class Tally:
         )
 
 
-def _rule(counting: Counting) -> kernel.Rule:
+def _rule(counting: Counting) -> buffers.Rule:
     layout, sieve = counting.layout, counting.sieve
-    return kernel.Rule(
+    return buffers.Rule(
         sizes=np.array(layout.sizes),
         starts=layout.starts,
         hashed=layout.space > LARGEST_TABLE,

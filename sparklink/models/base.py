@@ -7,7 +7,7 @@ from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 import pyarrow as pa
-from pydantic import Field, PositiveFloat
+from pydantic import Field
 
 from sparklink.compare import fields
 from sparklink.compare.patterns import Layout, Totals
@@ -76,7 +76,11 @@ class Priors(Options):
 
     m: LevelPrior = 1.0
     u: LevelPrior = 1.0
-    match_rate: tuple[PositiveFloat, PositiveFloat] = (1.0, 1.0)
+    match_rate: tuple[Count, Count] | None = None
+
+    @property
+    def rate_counts(self) -> tuple[float, float]:
+        return self.match_rate or (1.0, 1.0)
 
 
 def level_counts(prior: LevelPrior, setting: Setting) -> Array:

@@ -8,7 +8,7 @@ from sparklink.compare.patterns import Classes, Layout
 from sparklink.models.choices import Kinds, by_row, links_by_kind, safe_exp, weight_table
 from sparklink.models.gibbs import Problem
 from sparklink.models.own_u import log_rarity
-from sparklink.models.pack import BlockFits, Fit, Pack, Pilot, Posterior
+from sparklink.models.pack import BlockFits, Fit, Pilot, Posterior
 from sparklink.models.weights import IndependentWeights
 from sparklink.segments import Array, numbered, sum_by
 
@@ -60,8 +60,8 @@ class PilotCells:
 def fit_independent(pilot: Pilot) -> Fit:
     """The pooled fit with independent fields."""
     cells, layout = PilotCells.of(pilot), pilot.layout
-    guess, pairs = guessed_m(layout), pilot.totals.margins(layout)
-    weights = IndependentWeights(cells.kinds, M_GUESS_WEIGHT * guess, np.full(layout.width, 0.5), pairs, np.ones(1))
+    guess, pairs = guessed_m(layout), pilot.totals.pooled().margins(layout)
+    weights = IndependentWeights(cells.kinds, M_GUESS_WEIGHT * guess, np.full(layout.width, 0.5), pairs)
     links, rate = np.zeros(len(cells.kinds)), 0.3
     for _ in range(300):
         drawn = weights.draw(links, None)
@@ -72,17 +72,14 @@ def fit_independent(pilot: Pilot) -> Fit:
     return Fit(Classes.single(np.exp(drawn.log_m)), Classes.single(np.exp(drawn.log_u)), rate, float(links.sum()))
 
 
-def likely_matches(pilot: Pilot, fit: Fit) -> tuple[Array, Array]:
-    """The rows of the pilot's cells that are probably matches, and their probabilities.
-
-    Less likely pairs would not become links, so it costs nothing if blocking loses them.
-    """
+def possible_matches(pilot: Pilot, fit: Fit) -> tuple[Array, Array]:
+    """A row of each of the pilot's cells that may hold a match, and the probability that it does."""
     cells, indicators = PilotCells.of(pilot), pilot.layout.indicators(pilot.cells.pattern[pilot.cells.firsts])
     rarity = log_rarity(pilot.layout, fit.u, pilot.margins, cells.record, pilot.cells.pattern[pilot.cells.firsts])
     log_ratio = fit.m.log_density(indicators) - fit.u.log_density(indicators) + rarity
     each_alone = replace(cells, kind=np.arange(len(log_ratio)))
-    probability = each_alone.expect(log_ratio, fit.match_rate)[0] / pilot.cells.pairs[pilot.cells.firsts]
-    return pilot.cells.firsts[probability > 0.5], probability[probability > 0.5]
+    probability = each_alone.expect(log_ratio, fit.match_rate)[0]
+    return pilot.cells.firsts[probability > 0.01], probability[probability > 0.01]
 
 
 def maximise(
@@ -104,9 +101,7 @@ def maximise(
         log_odds, rate, _ = prior.draw(kinds.by_group(links), None)
         odds = weight_table(drawn.log_ratio + log_odds[kinds.group])[choices.key] * choices.factor
         shares = choices.shares(odds)
-        of_levels = (
-            weights.m_prior * drawn.log_m + (weights.u_prior + weights.pairs / weights.parts[:, None]) * drawn.log_u
-        )
+        of_levels = weights.m_prior * drawn.log_m + (weights.u_prior + weights.pairs) * drawn.log_u
         of_rate = prior.alpha * np.log(rate) + (prior.beta + records) * np.log1p(-rate)
         objectives.append(float(np.log(choices.totals(odds)).sum() + of_levels.sum() + of_rate.sum()))
         now = np.column_stack([np.exp(drawn.log_m), np.exp(drawn.log_u), rate])
@@ -138,8 +133,3 @@ def count_draws(mean: float, variance: float, rng: np.random.Generator) -> Array
     """(1, draws) A normal approximation to a sum of independent indicators."""
     noise = rng.standard_normal(OVERLAP_DRAWS // 2) * np.sqrt(max(variance, 0))
     return np.maximum(mean + rng.permutation(np.concatenate([noise, -noise])), 0)[None, :]
-
-
-def block_margins(pack: Pack) -> Array:
-    """(K, L) Each block's pairs at each level."""
-    return pack.totals.margins(pack.layout, pack.blocks)

@@ -22,9 +22,9 @@ class BetaLinkage(Model, gibbs.Sampling):
 
     def problem(self, setting: Setting, pack: Pack) -> tuple[gibbs.Problem, IndependentWeights]:
         choices, kinds = lay_out(pack, pack.block, pack.blocks)
-        prior = LinkPrior(pack, pack.block, np.arange(pack.blocks), *self.priors.match_rate, self.one_to_one)
+        prior = LinkPrior(pack, pack.block, np.arange(pack.blocks), *self.priors.rate_counts, self.one_to_one)
         m_prior, u_prior = level_counts(self.priors.m, setting), level_counts(self.priors.u, setting)
-        weights = IndependentWeights(kinds, m_prior, u_prior, em.block_margins(pack), pack.parts)
+        weights = IndependentWeights(kinds, m_prior, u_prior, pack.level_pairs)
         return gibbs.Problem(pack, choices, kinds, prior), weights
 
     def infer(self, setting: Setting, pack: Pack, fit: Fit, pooled: Any, rng: np.random.Generator) -> Posterior:

@@ -7,6 +7,7 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, NonNegativeInt, model_validator
 
+from sparklink.compare.patterns import Layout
 from sparklink.models.choices import Choices, Kinds, by_row, links_by_kind, safe_exp, weight_table
 from sparklink.models.diagnostics import LARGEST_R_HAT, Trace
 from sparklink.models.link_prior import LinkPrior
@@ -63,10 +64,10 @@ class Problem:
 class Averages:
     """Running means of the parameters, and the trace by which convergence is judged."""
 
-    def __init__(self, pack: Pack, block_of_group: Array, sampling: Sampling) -> None:
-        self._pack, self._block = pack, block_of_group
-        self._trace = Trace(sampling.chains, sampling.kept, pack.blocks, 2)
-        self._sums, self._count = np.zeros((len(block_of_group), 2 * pack.layout.width + 2)), 0
+    def __init__(self, layout: Layout, blocks: int, block_of_group: Array, sampling: Sampling) -> None:
+        self._layout, self._blocks, self._block = layout, blocks, block_of_group
+        self._trace = Trace(sampling.chains, sampling.kept, blocks, 2)
+        self._sums, self._count = np.zeros((len(block_of_group), 2 * layout.width + 2)), 0
 
     def add(self, chain: int, draw: int, drawn: Draw, rate: Array, links: Array) -> None:
         """`rate` and `links` are each group's."""
@@ -74,11 +75,11 @@ class Averages:
             m = np.exp(drawn.log_m)
             self._sums += np.column_stack([m, np.exp(drawn.log_u), rate, links])
             self._count += 1
-            agreement = m[:, self._pack.layout.starts].sum(axis=1)
-            self._trace.add(chain, draw, *(sum_by(self._block, x, self._pack.blocks) for x in (links, agreement)))
+            agreement = m[:, self._layout.starts].sum(axis=1)
+            self._trace.add(chain, draw, *(sum_by(self._block, x, self._blocks) for x in (links, agreement)))
 
     def fits(self) -> BlockFits:
-        layout, blocks = self._pack.layout, self._pack.blocks
+        layout, blocks = self._layout, self._blocks
         sums = sum_by(self._block, self._sums / self._count, blocks)
         m, u = (layout.normalise(np.maximum(part, 1e-300)) for part in np.split(sums[:, :-2], 2, axis=1))
         rate = sums[:, -2] / np.bincount(self._block, minlength=blocks)
@@ -95,7 +96,7 @@ def sample(
 ) -> Posterior:
     """Run the chains, and average each record's full conditional along them."""
     pack, choices = problem.pack, problem.choices
-    averages = Averages(pack, problem.prior.block_of_group, sampling)
+    averages = Averages(pack.layout, pack.blocks, problem.prior.block_of_group, sampling)
     chains = [
         _Chain(problem, new_weights(), _start_odds(problem, start_rate), rng).run(number, sampling, averages)
         for number in range(sampling.chains)
@@ -131,6 +132,7 @@ class _Chain:
         choices, kinds, prior = self._problem.choices, self._problem.kinds, self._problem.prior
         matching, rng, stored = self._matching, self._rng, sampling.stored(number)
         interval = int(np.clip(min(len(choices.key) // 4000, sampling.kept // 20), 2, 30))
+        stride = 1 + interval // 10  # Neighbouring conditionals are too alike to be worth averaging them all.
         everyone, doubtful, start = self._movers(self._odds)
         if number:  # Later chains start with some or most of the links missing, so that R-hat means something.
             start = (
@@ -156,7 +158,9 @@ class _Chain:
             elif len(doubtful.records):
                 if kept >= 0 and doubtful_shares is None:
                     doubtful_shares = np.zeros(len(factor))
-                self._sweep(doubtful, table[doubtful.choices.key] * factor, doubtful_shares)
+                self._sweep(
+                    doubtful, table[doubtful.choices.key] * factor, doubtful_shares if kept % stride == 0 else None
+                )
                 links = settled + links_by_kind(choices.key[matching.state[doubtful.records]], len(kinds))
             if kept >= 0:
                 averages.add(number, kept, drawn, rate, kinds.by_group(links))

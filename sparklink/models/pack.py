@@ -3,7 +3,7 @@
 Shapes: K blocks, R records of B, E rows of cells, L levels of all fields.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -21,6 +21,7 @@ class Pilot:
     cells: Cells
     """`b` counts the sample's records from 0."""
     totals: Totals
+    """In two groups, for two halves of the sample."""
     n_a: Array
     """(R,) The records that each was, or stands for being, compared with."""
     margins: Array
@@ -79,6 +80,11 @@ class Pack:
         """(K,) The block's records for each one that is here."""
         return self.n_b / np.maximum(np.bincount(self.block, minlength=self.blocks), 1)
 
+    @cached_property
+    def level_pairs(self) -> Array:
+        """(K, L) Each block's pairs at each level; for a part of a block, its share of them."""
+        return self.totals.margins(self.layout, self.blocks) / self.parts[:, None]
+
 
 @dataclass(frozen=True)
 class BlockFits:
@@ -95,6 +101,12 @@ class BlockFits:
     """NaN for EM, as is `effective_draws`."""
     effective_draws: Array
 
+    def for_blocks(self, matches: Array) -> "BlockFits":
+        """One pooled fit, as the fit of blocks with these expected matches."""
+        return replace(
+            BlockFits(*(np.repeat(one, len(matches), axis=0) for one in vars(self).values())), matches=matches
+        )
+
 
 @dataclass(frozen=True)
 class Posterior:
@@ -109,5 +121,3 @@ class Posterior:
     blocks: BlockFits
     draws: list[Array] = field(default_factory=list)
     """The rows that are linked in each stored draw."""
-    classes: Array = field(default_factory=lambda: np.zeros((0, 0)))
-    """(classes, L) For a mixture, each match class's expected matches at each level."""

@@ -5,16 +5,20 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, SerializeAsAny
 
-from sparklink.models import brl, fabl
+from sparklink.models import brl, fabl, fastlink, larsen, mixture, stringham
 from sparklink.models.base import Model
 from sparklink.options import choose
 
 MODELS: dict[str, type[Model]] = {
+    "mixture": mixture.Mixture,
     "fabl": fabl.Fabl,
     "brl": brl.Brl,
+    "stringham": stringham.Stringham,
+    "larsen": larsen.Larsen,
+    "fastlink": fastlink.FastLink,
 }
 
-DEFAULT = "fabl"
+DEFAULT = "mixture"
 
 
 def _named(given: Any) -> Any:

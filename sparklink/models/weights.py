@@ -33,21 +33,26 @@ class IndependentWeights:
     """(L,) or (groups, L)"""
     u_prior: Array
     pairs: Array | None
-    """(groups, L) All pairs at each level; None if u is not a parameter, being in the choices' factors."""
-    parts: Array
-    """(groups,) The links in the whole block for each one in this pack."""
+    """(groups, L) The pack's pairs at each level; None if u is not a parameter, being in the choices' factors."""
     m_group: Array | None = None
     """(groups,) Groups of the same number share their m."""
+    u_group: Array | None = None
+    """Likewise for u, and then `pairs` has a row for each number."""
 
     def draw(self, links: Array, rng: np.random.Generator | None, burning_in: bool = False) -> Draw:
         """With no `rng`, the M step of EM."""
         layout, matched = self.kinds.layout, self.kinds.by_level(links)
-        if self.m_group is None:
-            log_m = log_dirichlet(layout, self.m_prior + matched, rng)
-        else:
-            shared = sum_by(self.m_group, matched, self.m_group.max() + 1)
-            log_m = log_dirichlet(layout, self.m_prior + shared, rng)[self.m_group]
+        log_m = _to_groups(self.m_group, log_dirichlet(layout, self.m_prior + _shared(self.m_group, matched), rng))
         if self.pairs is None:
             return Draw(self.kinds.log_product(log_m), log_m, np.zeros_like(log_m))
-        log_u = log_dirichlet(layout, self.u_prior + np.maximum(self.pairs - matched * self.parts[:, None], 0), rng)
+        unmatched = np.maximum(self.pairs - _shared(self.u_group, matched), 0)
+        log_u = _to_groups(self.u_group, log_dirichlet(layout, self.u_prior + unmatched, rng))
         return Draw(self.kinds.log_product(log_m - log_u), log_m, log_u)
+
+
+def _shared(number: Array | None, counts: Array) -> Array:
+    return counts if number is None else sum_by(number, counts, number.max() + 1)
+
+
+def _to_groups(number: Array | None, values: Array) -> Array:
+    return values if number is None else values[number]

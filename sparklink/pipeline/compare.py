@@ -78,7 +78,7 @@ def _compare(comparison: Comparison, task: int, inbox: Inbox) -> Iterator[Parcel
     if comparison.n_a is None:
         large = comparison.tasks[number].large
         place = position_in(large.block, b.block)
-        n_a = np.where(place < 0, block_sizes(chunk), np.append(large.n_a, 0)[place])
+        n_a = np.where(place < 0, block_sizes(a.block, b.block), np.append(large.n_a, 0)[place])
     else:
         n_a = np.full(len(b.block), comparison.n_a)
     group = b.block if comparison.block_totals else np.zeros_like(b.block)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sparklink.blocking.rules import Rule, are_disjoint
+from sparklink.blocking.rules import ALL_PAIRS, Rule, are_disjoint
 from sparklink.blocking.tasks import LARGE_RECORDS, Census, plan_tasks
 from sparklink.compare.cells import ALL_IDS, Sieve
 from sparklink.compare.tally import Counting
@@ -35,11 +35,11 @@ def pruning(job: Job, censuses: Sequence[Census]) -> float:
 
 def counts_own_margins(one: Pass, rules: Sequence[Rule]) -> bool:
     """Whether the comparison itself gives the margins that the model wants."""
-    return one.needs.own_u and (one.needs.scope == "block" or (list(rules) == [Rule()] and not one.apart))
+    return one.needs.own_u and (one.needs.scope == "block" or (list(rules) == [ALL_PAIRS] and not one.apart))
 
 
 def design_comparison(job: Job, one: Pass, piloted: Piloted, censuses: list[Census], seed: int) -> Comparison:
-    needs, setting, fit, rules = one.needs, one.setting, piloted.fit, piloted.rules
+    needs, setting, fit, rules = one.needs, one.setting, piloted.fit, one.rules
     margins = counts_own_margins(one, rules)
     rate = float(np.clip(fit.match_rate, LOWEST_RATE, HIGHEST_RATE))
     sieve = Sieve(
@@ -56,7 +56,7 @@ def design_comparison(job: Job, one: Pass, piloted: Piloted, censuses: list[Cens
     rows_each = min(_rows_per_record(one, piloted, sieve), sum(census.pairs for census in censuses) / setting.n_b + 1)
     chunk_records = int(megabytes * _RECORDS_PER_MB * min(8 / len(one.fields), 1))
     most_records = int(np.clip(megabytes * _ROWS_PER_MB / rows_each, LARGE_RECORDS / 20, chunk_records))
-    if are_disjoint(rules) and rules != (Rule(),):
+    if are_disjoint(rules) and rules != (ALL_PAIRS,):
         packing = Packing.of_blocks(censuses[0], setting.n_b, most_records)
     else:
         packing = Packing.of_one_block(setting.n_a, setting.n_b, most_records)

@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 
 from sparklink.blocking.rules import KeyReader, are_disjoint
-from sparklink.compare.cells import ALL_IDS, Cells
-from sparklink.compare.kernel import REMAINDER_UNITS
+from sparklink.compare.buffers import REMAINDER_UNITS
+from sparklink.compare.cells import ALL_IDS, Cells, prune
 from sparklink.engines.base import Engine, Port, Stage
 from sparklink.engines.parcels import Inbox, Parcel, column, from_table, scatter, to_table
 from sparklink.models.base import Links
@@ -21,7 +21,7 @@ from sparklink.pipeline.files import NUMBER, File, home, rows_of
 from sparklink.pipeline.frequencies import Frequencies, margins_of
 from sparklink.pipeline.known import Known
 from sparklink.pipeline.packing import EVERYTHING
-from sparklink.segments import Array, is_first, numbered, sum_by
+from sparklink.segments import Array, is_first, numbered, owners, ranges, sum_by
 
 
 @dataclass(frozen=True)
@@ -78,14 +78,15 @@ def _merge(how: Merge, task: int, inbox: Inbox) -> Iterator[Parcel]:
     pooled = log_ratio = sieve.log_ratio(layout, heads.pattern)
     if how.own_u:
         log_ratio = pooled + log_rarity(layout, sieve.u, margins, record, heads.pattern)
-    ratio = safe_exp(log_ratio)
     # A cell that some chunk may have dropped is dropped here too, and as there, so chunking changes nothing.
-    whole = safe_exp(np.maximum(pooled, log_ratio)) * scale[record] >= sieve.floor
-    kept = (whole & (heads.pairs * ratio * scale[record] >= how.prune)) | known[cells.firsts]
-    remainder = remainder * (sieve.floor / REMAINDER_UNITS) / scale
-    remainder += sum_by(record, np.where(whole, ratio, safe_exp(pooled)) * heads.pairs * ~kept, len(numbers))
-    rows = np.flatnonzero(kept[cells.cell])
-    cell = cells.cell[rows]
+    log_ratio = np.where(safe_exp(np.maximum(pooled, log_ratio)) * scale[record] >= sieve.floor, log_ratio, pooled)
+    odds = safe_exp(log_ratio) * scale[record]
+    names = prune(record, odds, heads.pairs, cells.named, how.prune, np.isfinite(sieve.name_all_above))
+    names[known[cells.firsts]] = 1
+    remainder = (
+        remainder * (sieve.floor / REMAINDER_UNITS) + sum_by(record, odds * heads.pairs * (names == 0), len(numbers))
+    ) / scale
+    rows, cell = ranges(cells.firsts, names), owners(names)
     cells, record, log_ratio, known = cells.take(rows), record[cell], log_ratio[cell], known[rows]
 
     block, key = np.full(len(numbers), EVERYTHING), pa.repeat("", len(numbers))

@@ -1,6 +1,6 @@
 """One pass over two files: pilot, plan, compare, merge, sample, decide."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -53,7 +53,7 @@ def plan_pass(engine: Engine, job: Job, one: Pass, a: File, b: File, seed: int, 
     censuses = count_blocks(engine, one.rules, a, b) if ready else []
     refuse_too_many(censuses, one.rules, limit)
     piloted = run_pilot(engine, one, a, b, job.limits, seed)
-    one = replace(one, rules=piloted.rules)
+    one = piloted.one
     censuses = censuses or count_blocks(engine, one.rules, a, b)
     refuse_too_many(censuses, one.rules, limit)
     return Planned(one, a, b, piloted, censuses, design.design_comparison(job, one, piloted, censuses, seed))
@@ -75,7 +75,7 @@ def run_pass(engine: Engine, job: Job, planned: Planned, known: Known, pair_form
     merging = Merge(comparison, prune, needs.own_u, frequencies, traits, known, setting.links, link_odds)
     packs = merge(engine, merging, b, compared, counts)
 
-    totals = pooled_totals(engine, compared) if needs.pooled_totals else planned.piloted.pilot.totals
+    totals = pooled_totals(engine, compared) if needs.pooled_totals else planned.piloted.pilot.totals.pooled()
     with engine.step("sample"):
         pooled = model.pool(setting, fit, totals, np.random.default_rng(seed))
     least = one.decision.min_probability

@@ -9,14 +9,14 @@ import pyarrow as pa
 
 from sparklink.blocking import auto
 from sparklink.blocking.ranks import alphabetical_ranges
-from sparklink.blocking.rules import Key, Rule
+from sparklink.blocking.rules import ALL_PAIRS, Key, Rule
 from sparklink.compare.cells import Sieve
 from sparklink.compare.fields import PairScorer
 from sparklink.compare.patterns import Classes
 from sparklink.engines.base import Engine
 from sparklink.engines.parcels import column
 from sparklink.models.base import Model
-from sparklink.models.em import guessed_m, likely_matches
+from sparklink.models.em import guessed_m, possible_matches
 from sparklink.models.pack import Fit, Pilot
 from sparklink.models.registry import default_model
 from sparklink.pipeline.files import NUMBER, File, fetch_records, sample_records
@@ -30,21 +30,25 @@ SAMPLE = 40_000
 
 FIRST_PROBES, FEWEST_PROBES, MOST_PROBES = 5000, 1500, 200_000
 ENOUGH_MATCHES, FEW_MATCHES = 1500, 200
+CHEAP_PAIRS = 1000.0
+"""The most pairs for each record of a rule that the pilot calls cheap."""
 FLOOR = 3e-6
 """The odds, under the guessed m, below which the pilot drops a cell."""
 
 # Rough costs, in nanoseconds. They are constants so that a plan depends on the data alone.
-_PAIR, _TOUCH, _SCORE, _RECORD, _LEAST_BUDGET = 0.3, 5.0, 60.0, 2e4, 6e9
+_PAIR, _TOUCH, _SCORE, _PAIR_ALONE, _RECORD, _LEAST_BUDGET = 0.3, 5.0, 60.0, 150.0, 6e3, 6e9
 
 
 @dataclass(frozen=True)
 class Piloted:
-    rules: tuple[Rule, ...]
+    one: Pass
+    """With its rules and common values settled."""
     fit: Fit
     pilot: Pilot
     """What `fit` was fitted on."""
-    matches: auto.Matches | None
-    """Likely matches, whether or not the rules find them; None if the rules lose nothing."""
+    lost: float
+    """Of the `seen` matches of a pilot that looked beyond the rules, those that the rules lose."""
+    seen: float
     saw_all: bool
     """Whether those were looked for among all pairs. If not, the loss is a lower bound."""
     seconds_per_pair: float
@@ -52,50 +56,59 @@ class Piloted:
 
 
 def run_pilot(engine: Engine, one: Pass, a: File, b: File, limits: Limits, seed: int) -> Piloted:
-    scout = _Scout(engine, one, a, b, seed)
-    rules = tuple(Rule(tuple(map(scout.with_ranges, rule.keys))) for rule in one.rules)
+    of_a, of_b = sample_records(engine, [a, b], SAMPLE, seed)
+    both = pa.concat_tables([of_a, of_b])
+    one = replace(one, setting=replace(one.setting, fields=tuple(field.with_common(both) for field in one.fields)))
+    scout = _Scout(engine, one, (a, b), (of_a, of_b), seed)
+    rules = tuple(Rule(tuple(_with_ranges(key, both) for key in rule.keys)) for rule in one.rules)
     if not rules and scout.pairs([Rule(one.within)]) <= limits.all_pairs:
         rules = (Rule(one.within),)
-    if rules == (Rule(),) and not one.apart:
-        fit, pilot, _ = scout.fit_on_all_pairs(one.model, rules)
-        return Piloted(rules, fit, pilot, None, True, scout.cost_per_pair * 1e-9)
+    if rules == (ALL_PAIRS,) and not one.apart:
+        fit, pilot, _ = scout.fit(one.model, ALL_PAIRS, rules)
+        return Piloted(replace(one, rules=rules), fit, pilot, 0.0, 0.0, True, scout.cost_per_pair * 1e-9)
 
     # What blocking loses is judged by the default model, since the papers' take relatives for matches.
     judge = one.model if one.needs.within_files else default_model()
-    fit, pilot, saw_all = scout.fit_on_all_pairs(judge, rules)
-    matches = scout.matches(fit, pilot)
+    fit, pilot, saw_all = scout.fit(judge, ALL_PAIRS, rules)
+    matches, hidden = scout.matches(fit, pilot), 0.0
     if not rules:
-        rules = _choose(one, matches, scout.estimator, limits)
+        rules, hidden = _choose(one, matches, scout.estimator, limits)
         engine.progress.note("blocking chosen: " + "; ".join(map(str, rules)))
     if one.needs.scope == "block":
-        fit, pilot = scout.fit_in_blocks(rules)
+        fit, pilot, _ = scout.fit(one.model, rules[0], rules)
     elif judge is not one.model:
         fit = one.model.fit(one.setting, pilot, ())
-    return Piloted(rules, fit, pilot, matches, saw_all, scout.cost_per_pair * 1e-9)
+    lost, seen = matches.lost(rules, one.apart) + hidden, float(matches.probability.sum())
+    return Piloted(replace(one, rules=rules), fit, pilot, min(lost, seen), seen, saw_all, scout.cost_per_pair * 1e-9)
 
 
-def _choose(one: Pass, matches: auto.Matches, estimator: auto.PairEstimator, limits: Limits) -> tuple[Rule, ...]:
-    findable = matches.only(matches.met([Rule(one.within)])[0] & ~matches.met(one.apart).any(axis=0))
+def _with_ranges(key: Key, sample: pa.Table) -> Key:
+    if not key.options.kmeans:
+        return key
+    ranges = alphabetical_ranges(key.input.of(sample), key.options.kmeans) or ("\U0010ffff",)
+    return replace(key, options=key.options.model_copy(update={"kmeans": None, "ranges": ranges}))
+
+
+def _choose(
+    one: Pass, matches: auto.Matches, estimator: auto.PairEstimator, limits: Limits
+) -> tuple[tuple[Rule, ...], float]:
+    findable = matches.only(matches.likely & matches.met([Rule(one.within)])[0] & ~matches.met(one.apart).any(axis=0))
     candidates = auto.candidate_rules(one.fields, findable, one.within)
     choose = auto.choose_rules if one.needs.scope == "file" else auto.choose_one_rule
     most_pairs = min(max(limits.all_pairs, 1000.0 * estimator.records), limits.pairs)
-    return tuple(choose(candidates, findable, estimator, limits.blocking_loss, most_pairs))
+    rules, hidden = choose(candidates, findable, estimator, limits.blocking_loss, most_pairs)
+    return tuple(rules), hidden
 
 
 class _Scout:
     """Holds the samples, and grows the pilot until it has enough matches or has spent its budget."""
 
-    def __init__(self, engine: Engine, one: Pass, a: File, b: File, seed: int) -> None:
-        self._engine, self._one, self._a, self._b, self._seed = engine, one, a, b, seed
-        self._of_a, self._of_b = sample_records(engine, [a, b], SAMPLE, seed)
-        self.estimator = auto.PairEstimator(self._of_a, self._of_b, a.count, b.count)
-
-    def with_ranges(self, key: Key) -> Key:
-        if not key.options.kmeans:
-            return key
-        values = pa.concat_arrays([key.input.of(self._of_a), key.input.of(self._of_b)])
-        ranges = alphabetical_ranges(values, key.options.kmeans) or ("\U0010ffff",)
-        return replace(key, options=key.options.model_copy(update={"kmeans": None, "ranges": ranges}))
+    def __init__(
+        self, engine: Engine, one: Pass, files: tuple[File, File], samples: tuple[pa.Table, pa.Table], seed: int
+    ) -> None:
+        self._engine, self._one, self._seed = engine, one, seed
+        (self._a, self._b), (self._of_a, self._of_b) = files, samples
+        self.estimator = auto.PairEstimator(*samples, self._a.count, self._b.count)
 
     def pairs(self, rules: Sequence[Rule]) -> float:
         return sum(self.estimator.pairs(rule) if rule.keys else self._a.count * self._b.count for rule in rules)
@@ -120,55 +133,69 @@ class _Scout:
             + _SCORE * agreement[scored].sum()
         )
 
-    def fit_on_all_pairs(self, model: Model, rules: tuple[Rule, ...]) -> tuple[Fit, Pilot, bool]:
-        """The fit of all pairs, and whether the pilot could afford to compare its sample with everything."""
-        a, b = self._a, self._b
-        budget = max(_LEAST_BUDGET, self.pairs(rules) * self.cost_per_pair, (a.count + b.count) * _RECORD)
-        affordable = int(min(budget / (a.count * self.cost_per_pair), MOST_PROBES, b.count))
-        if affordable >= min(FEWEST_PROBES, b.count):
-            fit, pilot = self._grow(model, Probe(self._of_b, a), affordable)
+    def _budget(self, rules: Sequence[Rule]) -> float:
+        """About what the main run will cost."""
+        return max(_LEAST_BUDGET, self.pairs(rules) * self.cost_per_pair, (self._a.count + self._b.count) * _RECORD)
+
+    def fit(self, model: Model, scope: Rule, rules: tuple[Rule, ...]) -> tuple[Fit, Pilot, bool]:
+        """The fit to the pairs of `scope`, and whether the sample could be compared with all of them.
+
+        If not, matches are looked for on cheap keys, and u comes from a share of the other pairs.
+        """
+        a, b, budget = self._a, self._b, self._budget(rules)
+        probe = Probe(self._of_b, a.source, a.count, scope, self._one.apart if scope.keys else ())
+        # A shard holds too little of a block for the distinct values to save much.
+        cost = max(self.pairs([scope]) / b.count, 1) * (
+            max(_PAIR_ALONE, self.cost_per_pair * 8) if scope.keys else self.cost_per_pair
+        )
+        affordable = int(min(budget / cost, MOST_PROBES, b.count))
+        if affordable >= min(FEWEST_PROBES * (4 if scope.keys else 1), b.count):
+            fit, pilot = self._grow(model, probe, affordable)
             if fit.matches >= FEW_MATCHES or len(pilot.n_a) == b.count:
                 return fit, pilot, True
-        keys = auto.cheap_rules(self._one.fields, self.estimator, 500.0 * b.count)
-        cheap = tuple(dict.fromkeys([*(rule for rule in rules if rule.keys), *keys]))
-        affordable = int(np.clip(budget / max(self.pairs(cheap) / b.count * _SCORE, 1), FEWEST_PROBES, MOST_PROBES))
-        rest = min(_LEAST_BUDGET / 6 / (FIRST_PROBES * self.cost_per_pair * a.count), 1)
-        return *self._grow(model, Probe(self._of_b, a, cheap, rest=rest), affordable), False
-
-    def fit_in_blocks(self, rules: tuple[Rule, ...]) -> tuple[Fit, Pilot]:
-        probe = Probe(self._of_b, self._a, rules, self._one.apart, in_blocks=True)
-        return self._grow(self._one.model, probe, MOST_PROBES)
+        cheap = auto.cheap_rules(self._one.fields, scope, rules, self.estimator, CHEAP_PAIRS * b.count)
+        affordable = int(
+            np.clip(budget / max(self.pairs(cheap) / b.count * _PAIR_ALONE, 1), FEWEST_PROBES, MOST_PROBES)
+        )
+        rest = min(_LEAST_BUDGET / 20 / (FIRST_PROBES * cost), 0.5) if cheap else 1.0
+        return *self._grow(model, replace(probe, rules=cheap, rest=rest), affordable if cheap else FEW_MATCHES), False
 
     def _grow(self, model: Model, probe: Probe, most: int) -> tuple[Fit, Pilot]:
         one, most = self._one, min(most, self._b.count)
-        sieve = Sieve(
-            Classes.single(guessed_m(one.layout)), Classes.single(self._chance), 1.0, FLOOR, most_ids=2, seed=self._seed
-        )
+        guess = Classes.single(guessed_m(one.layout)), Classes.single(self._chance)
+        sieve = Sieve(*guess, floor=FLOOR, most_ids=2, seed=self._seed)
         size, within = min(FIRST_PROBES, most), list[Pilot]()
         while True:
             if size > len(self._of_b):
                 self._of_b = sample_records(self._engine, [self._b], size, self._seed)[0]
-            rest = probe.rest * min(FIRST_PROBES / size, 1)
-            probes = [replace(probe, sample=self._of_b.slice(0, size), rest=rest)]
+            probes = [replace(probe, sample=self._of_b.slice(0, size))]
             if model.needs(one.setting.links).within_files and not within:
-                probes += self._within(probe, size)
-            pilot, *inside = count_pilots(self._engine, one.fields, sieve, probes)
+                for sample, file in ((self._of_a, self._a), (self._of_b, self._b)):
+                    some, rest = (
+                        sample.slice(0, max(size // 2, FEWEST_PROBES)),
+                        min(probe.rest * self._a.count / file.count, 1),
+                    )
+                    probes.append(
+                        replace(
+                            probe,
+                            sample=some,
+                            source=file.source,
+                            count=file.count,
+                            rest=1.0 if probe.rest == 1 else rest,
+                        )
+                    )
+            pilot, *inside = count_pilots(self._engine, one.fields, sieve, [self._a, self._b], probes)
             within += inside
             with self._engine.step("pilot"):
                 fit = model.fit(one.setting, pilot, within)
-            if fit.matches >= ENOUGH_MATCHES or size * 1.2 > most > size or size == most:
+            if fit.matches >= ENOUGH_MATCHES or size * 1.2 > most:
                 return fit, pilot
-            size = int(min(size * 1.5 * ENOUGH_MATCHES / max(fit.matches, 1), most))
-
-    def _within(self, probe: Probe, size: int) -> list[Probe]:
-        sides = (self._of_a, self._a), (self._of_b, self._b)
-        shares = [min(probe.rest * self._a.count / file.count, 1) for _, file in sides]
-        return [
-            replace(probe, sample=sample.slice(0, size), file=file, rest=rest)
-            for (sample, file), rest in zip(sides, shares, strict=True)
-        ]
+            larger = int(min(size * 1.5 * ENOUGH_MATCHES / max(fit.matches, 1), most))
+            probe, size = replace(probe, rest=probe.rest * (size / larger) ** 0.5) if probe.rest < 1 else probe, larger
 
     def matches(self, fit: Fit, pilot: Pilot) -> auto.Matches:
-        rows, probability = likely_matches(pilot, fit)
+        rows, probability = possible_matches(pilot, fit)
         a = fetch_records(self._engine, self._a, pilot.cells.a[rows])
-        return auto.Matches(a, self._of_b.take(pilot.cells.b[rows]), probability)
+        return auto.Matches(
+            a, self._of_b.take(pilot.cells.b[rows]), probability, probability > pilot.cells.pairs[rows] / 2
+        )

@@ -8,18 +8,18 @@ import numpy as np
 import pyarrow as pa
 
 from sparklink import hashing
-from sparklink.blocking.rules import Rule
-from sparklink.blocking.selection import chunks_of_rule
+from sparklink.blocking.rules import ALL_PAIRS, KeyReader, Rule
+from sparklink.blocking.selection import select_pairs
 from sparklink.compare.cells import Cells, Sieve
-from sparklink.compare.chunk import block_sizes, compare_chunk
+from sparklink.compare.chunk import Side, block_sizes, compare_chunk
 from sparklink.compare.fields import Field, layout_of
 from sparklink.compare.patterns import Layout, Totals
-from sparklink.compare.tally import Counting
+from sparklink.compare.tally import Counting, Counts
 from sparklink.engines.base import Engine
 from sparklink.engines.parcels import Inbox, Parcel, column, from_table, gather, scatter, to_table
 from sparklink.models.pack import Pilot
 from sparklink.pipeline.files import NUMBER, File, all_shards
-from sparklink.segments import numbered, position_in, sum_by
+from sparklink.segments import Array, numbered, position_in, sum_by
 
 MOST_PATTERNS = 30_000
 """Past this, a pilot's totals are a weighted sample of the patterns."""
@@ -30,38 +30,29 @@ _PORTS = ("cells", "records", "totals")
 
 @dataclass(frozen=True)
 class Probe:
-    """A sample and the file that it is compared with."""
-
-    sample: pa.Table
-    file: File
-    rules: tuple[Rule, ...] = (Rule(),)
-    apart: tuple[Rule, ...] = ()
-    rest: float = 0.0
-    """The share of the file that stands for the pairs that meet no rule."""
-    in_blocks: bool = False
-    """Whether n_A is the record's block's, and not the file's."""
-
-
-@dataclass(frozen=True)
-class _Order:
-    """A probe as a task sees it."""
+    """A sample, and how it is compared with a file."""
 
     sample: pa.Table
     source: str
     count: int
-    rules: tuple[Rule, ...]
-    apart: tuple[Rule, ...]
-    rest: float
-    in_blocks: bool
+    """The file's records."""
+    scope: Rule = ALL_PAIRS
+    """The pairs that the pilot speaks for; n_A is that of a record's block under this rule."""
+    apart: tuple[Rule, ...] = ()
+    rules: tuple[Rule, ...] = ()
+    """If the scope is too large: rules within it, whose pairs are all compared."""
+    rest: float = 1.0
+    """The share of the file that stands for the scope's other pairs. Unless it is 1, they give no cells."""
 
 
-def count_pilots(engine: Engine, fields: Sequence[Field], sieve: Sieve, probes: Sequence[Probe]) -> list[Pilot]:
+def count_pilots(
+    engine: Engine, fields: Sequence[Field], sieve: Sieve, files: Sequence[File], probes: Sequence[Probe]
+) -> list[Pilot]:
     """Run the probes as one stage. A record is never compared with itself."""
-    layout, files = layout_of(fields), [probe.file for probe in probes]
-    orders = [_Order(p.sample, p.file.source, p.file.count, p.rules, p.apart, p.rest, p.in_blocks) for p in probes]
-    inputs = {file.source: file.records for file in files}
+    layout, used = layout_of(fields), {probe.source for probe in probes}
+    inputs = {file.source: file.records for file in files if file.source in used}
     mergers = min(all_shards(files) // _SHARDS_FOR_DRIVER, 64)
-    task = partial(_count, fields, sieve, orders, max(mergers, 1))
+    task = partial(_count, fields, sieve, probes, max(mergers, 1))
     stage = engine.run("pilot", task, inputs, all_shards(files), lasting=True)
     ports = [f"{port}{k}" for port in _PORTS for k in range(len(probes))]
     merge = partial(_merge, layout, sieve)
@@ -72,36 +63,38 @@ def count_pilots(engine: Engine, fields: Sequence[Field], sieve: Sieve, probes: 
 
 
 def _count(
-    fields: Sequence[Field], sieve: Sieve, orders: Sequence[_Order], mergers: int, task: int, inbox: Inbox
+    fields: Sequence[Field], sieve: Sieve, probes: Sequence[Probe], mergers: int, task: int, inbox: Inbox
 ) -> Iterator[Parcel]:
-    for k, order in enumerate(orders):
-        if order.source not in inbox:
+    readers = {source: KeyReader(shard) for source, shard in inbox.items()}
+    for k, probe in enumerate(probes):
+        if probe.source not in inbox:
             continue
-        shard, sample = inbox[order.source], order.sample
-        rounds = [(shard, order.rules[:r], rule, sieve, 1.0) for r, rule in enumerate(order.rules)]
-        if order.rest:
-            some = shard.filter(hashing.uniform(sieve.seed, 2, column(shard, NUMBER)) < order.rest)
-            rounds.append((some, order.rules, Rule(), replace(sieve, floor=np.inf), 1 / order.rest))
-        for records, earlier, rule, its_sieve, scale in rounds:
+        shard, sample = readers[probe.source], KeyReader(probe.sample)
+        sizes = block_sizes(*(side.blocks(probe.scope, spread=False)[0] for side in (shard, sample)))
+        n_a = sizes * probe.count / len(shard.records)
+        rounds = [(shard, rule, sieve, 1.0) for rule in probe.rules]
+        if probe.rest < 1:
+            some = shard.records.filter(hashing.uniform(sieve.seed, 2, column(shard.records, NUMBER)) < probe.rest)
+            rounds.append((KeyReader(some), probe.scope, replace(sieve, floor=np.inf), 1 / probe.rest))
+        else:
+            rounds.append((shard, probe.scope, sieve, 1.0))
+        for number, (records, rule, its_sieve, scale) in enumerate(rounds):
             counting = Counting(layout_of(fields), its_sieve, margins=True)
-            sides = records, column(records, NUMBER), sample, column(sample, NUMBER)
-            for chunk in chunks_of_rule(*sides, rule, earlier + order.apart):
-                n_a = (
-                    block_sizes(chunk) * order.count / len(shard)
-                    if order.in_blocks
-                    else np.full(len(sample), order.count)
-                )
-                counts = compare_chunk(fields, chunk, counting, np.zeros(len(sample), np.int64), n_a)
-                totals = _thinned(counting.layout, sieve, replace(counts.totals, count=counts.totals.count * scale))
-                met = np.flatnonzero(counts.seen)
-                seen = to_table(
-                    b=chunk.b.numbers[met],
-                    seen=counts.seen[met] * scale,
-                    margins=(counts.margins[met] * scale).astype(np.float32),
-                )
-                yield from scatter(f"cells{k}", to_table(**vars(counts.cells)), hashing.bucket(mergers, counts.cells.b))
-                yield from scatter(f"records{k}", seen, hashing.bucket(mergers, chunk.b.numbers[met]))
-                yield from scatter(f"totals{k}", to_table(**vars(totals)), hashing.bucket(mergers, totals.pattern))
+            of_a = Side(records.records, column(records.records, NUMBER), records.blocks(rule, spread=False)[0])
+            for block in sample.blocks(rule, spread=True):
+                of_b = Side(probe.sample, column(probe.sample, NUMBER), block)
+                chunk = select_pairs(of_a, of_b, rule, probe.rules[:number] + probe.apart)
+                counts = compare_chunk(fields, chunk, counting, np.arange(len(block)) % 2, n_a)
+                yield from _send(counting, counts, of_b.numbers, scale, k, mergers)
+
+
+def _send(counting: Counting, counts: Counts, numbers: Array, scale: float, k: int, mergers: int) -> Iterator[Parcel]:
+    totals = _thinned(counting.layout, counting.sieve, replace(counts.totals, count=counts.totals.count * scale))
+    met = np.flatnonzero(counts.seen)
+    seen = to_table(b=numbers, seen=counts.seen * scale, margins=(counts.margins * scale).astype(np.float32))
+    yield from scatter(f"cells{k}", to_table(**vars(counts.cells)), hashing.bucket(mergers, counts.cells.b))
+    yield from scatter(f"records{k}", seen, hashing.bucket(mergers, numbers[met]), met)
+    yield from scatter(f"totals{k}", to_table(**vars(totals)), hashing.bucket(mergers, totals.pattern))
 
 
 def _merge(layout: Layout, sieve: Sieve, task: int, inbox: Inbox) -> Iterator[Parcel]:
@@ -137,6 +130,6 @@ def _pilot(
     if records is not None:
         rows = position_in(numbers, column(records, "b"))
         n_a[rows], margins[rows] = column(records, "seen"), column(records, "margins")
-    if not probe.in_blocks:
-        n_a[:] = probe.file.count
+    if probe.scope == ALL_PAIRS:
+        n_a[:] = probe.count
     return Pilot(layout, replace(found, b=position_in(numbers, found.b)), from_table(Totals, totals), n_a, margins)

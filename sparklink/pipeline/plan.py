@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from sparklink import hashing
-from sparklink.blocking.rules import KeyReader, Rule
+from sparklink.blocking.rules import ALL_PAIRS, KeyReader, Rule
 from sparklink.blocking.tasks import Census, Sizes
 from sparklink.engines.base import Engine
 from sparklink.engines.parcels import Inbox, Parcel, column, from_table, scatter, to_table
@@ -21,7 +21,7 @@ _DECADES = 19
 
 
 def count_blocks(engine: Engine, rules: Sequence[Rule], a: File, b: File) -> list[Census]:
-    if list(rules) == [Rule()]:
+    if list(rules) == [ALL_PAIRS]:
         everything = Sizes(np.ones(1, np.int64), np.array([a.count]), np.array([b.count]))
         return [_census(0, {parcel.port: parcel.table for parcel in _describe(0, everything)})]
     per_rule = -(-(a.count + b.count) // KEYS_PER_TASK)

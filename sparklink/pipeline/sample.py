@@ -192,7 +192,6 @@ def _blocks(
         overlap=posterior.overlap.ravel(),
         m=(fits.matches + 1e-9) @ fits.m,
         u=pairs @ fits.u,
-        classes=np.append(posterior.classes.ravel(), 0),
         troubled=wrong.sum(axis=0),
         blocks=pack.blocks,
         r_hat=np.fmax.reduce(fits.r_hat),

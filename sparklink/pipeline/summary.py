@@ -11,6 +11,7 @@ from sparklink.engines.parcels import column
 from sparklink.errors import in_words
 from sparklink.models.diagnostics import convergence
 from sparklink.models.trouble import TROUBLES
+from sparklink.models.words import matches_in_words, non_matches_in_words
 from sparklink.pipeline.compare import totals_in
 from sparklink.pipeline.files import File
 from sparklink.pipeline.one_pass import Finished, Planned
@@ -65,18 +66,10 @@ def summarise(
         "seed": seed,
         "seconds_by_stage": {label: round(spent, 3) for label, spent in engine.seconds.items()},
         "resumed_stages": list(dict.fromkeys(engine.resumed)),
+        "classes": [described["description"] for done in finished.values() for described in _classes(done.planned)],
+        "duplicates": _duplicates([done.planned for done in finished.values()]),
         "passes": passes,
     }
-
-
-def blocking_loss(planned: Planned) -> tuple[float, float]:
-    """Of the pilot's matches, those that the rules lose, and all of them."""
-    matches = planned.piloted.matches
-    return (
-        (matches.lost(planned.one.rules, planned.one.apart), float(matches.probability.sum()))
-        if matches
-        else (0.0, 0.0)
-    )
 
 
 def _chains(done: Finished) -> Array:
@@ -92,7 +85,7 @@ def _overlap(finished: Sequence[Finished], seed: int) -> Array:
     rng, overlap, before = np.random.default_rng(seed), np.zeros(1), 0.0
     for done in finished:
         draws = _chains(done).ravel()
-        lost, seen = blocking_loss(done.planned)
+        lost, seen = done.planned.piloted.lost, done.planned.piloted.seen
         if lost:
             if draws.mean() < 0.1 * done.planned.piloted.fit.matches:  # Too little was found to scale up.
                 draws = draws + lost * done.planned.b.count / len(done.planned.piloted.pilot.n_a)
@@ -108,7 +101,7 @@ def _overlap(finished: Sequence[Finished], seed: int) -> Array:
 
 
 def describe_blocking(planned: Planned) -> dict[str, Any]:
-    lost, seen = blocking_loss(planned)
+    lost, seen = planned.piloted.lost, planned.piloted.seen
     return {
         "rules": [
             {
@@ -155,6 +148,35 @@ def _of_pass(number: int, done: Finished) -> dict[str, Any]:
     }
 
 
+def _classes(planned: Planned) -> list[dict[str, Any]]:
+    """The pooled fit: its classes of matches, then of non-matches. Empty for a model that has no classes."""
+    one, fit, layout = planned.one, planned.piloted.fit, planned.one.layout
+    kinds = (
+        ("match", fit.m, matches_in_words(layout, one.setting.names, fit)),
+        ("non-match", fit.u, non_matches_in_words(layout, one.setting.names, fit, planned.a.count)),
+    )
+    return [
+        {
+            "kind": kind,
+            "description": words[k],
+            "share": float(classes.shares[k]),
+            "levels": {
+                name: part.tolist()
+                for name, part in zip(one.setting.names, layout.by_field(classes.levels[k]), strict=True)
+            },
+        }
+        for kind, classes, words in kinds
+        for k in np.argsort(-classes.shares, kind="stable")
+        if one.needs.within_files
+    ]
+
+
+def _duplicates(passes: Sequence[Planned]) -> dict[str, float]:
+    """The estimated share of each file's records that have a duplicate in it, where the model looks for them."""
+    first = next((planned for planned in passes if planned.one.needs.within_files), None)
+    return dict(sorted(zip((first.a.source, first.b.source), first.piloted.fit.copies, strict=True))) if first else {}
+
+
 def _levels(layout: Layout, patterns: Array) -> list[list[int | None]]:
     rows = layout.digits(patterns).tolist()
     return [[None if digit == size else digit for digit, size in zip(row, layout.sizes, strict=True)] for row in rows]
@@ -168,10 +190,16 @@ def _warnings(done: Finished) -> Iterator[str]:
         return
     if len(one.rules) == 1 and not one.rules[0].window and (left := b.count - planned.censuses[0].compared_b):
         yield f"{left:,} records of {b.label} have no key, or none that the other file has, and were compared with nothing."
-    lost, seen = blocking_loss(planned)
+    for file, share, is_many in zip((planned.a, b), planned.piloted.fit.copies, ("to-many", "many-to"), strict=True):
+        if share and is_many not in one.setting.links:
+            yield (
+                f"About {share:.1%} of the records of {file.label} have a duplicate in the same file, and only one copy"
+                " is linked. Deduplicate the file first, or set `links` to allow many."
+            )
+    lost, seen = planned.piloted.lost, planned.piloted.seen
     if seen and lost > max(0.02 * seen, 3) and not (one.within or one.across):
         yield f"Blocking loses about {lost / seen:.1%} of the matches. Add rules, or use `blocking: auto`."
-    pairs, layout = planned.piloted.pilot.totals.margins(one.layout)[0], one.layout
+    pairs, layout = planned.piloted.pilot.totals.pooled().margins(one.layout)[0], one.layout
     for field, counts in zip(one.fields, layout.by_field(pairs), strict=True):
         if counts.sum() and (never := [label for label, n in zip(field.labels, counts, strict=True) if not n]):
             yield f"Field {field.name!r}: no pair of the pilot is at the level {in_words(list(map(repr, never)))}."
@@ -202,6 +230,7 @@ def _fitted(number: int, done: Finished) -> dict[str, Any]:
         "model": one.model.name,
         "blocking": [[key.options.model_dump(mode="json") for key in rule.keys] for rule in one.rules],
         "match_rate": float(_chains(done).mean() / done.planned.b.count),
+        "classes": _classes(done.planned),
         "fields": {
             field.name: {"levels": field.labels, "m": of_m.tolist(), "u": of_u.tolist()}
             for field, of_m, of_u in zip(one.fields, layout.by_field(m), layout.by_field(u), strict=True)

@@ -44,6 +44,15 @@ def clean_listed(values: Sequence[str], wanted: Input) -> pa.Array:
     return clean_column(pa.array(values, pa.string()), wanted)[0]
 
 
+def spelled(values: pa.Array, wanted: Input) -> pa.Array:
+    """Clean values as text that a person would read, and that `clean_listed` reads back."""
+    if wanted.kind != "date":
+        return as_text(values)
+    return map_distinct(
+        values, lambda days: "" if np.isnan(days) else str(datetime.date.fromordinal(int(days) + _EPOCH))
+    )
+
+
 def as_text(raw: pa.Array) -> pa.Array:
     """Any column as text, with null and NaN as empty text."""
     if pa.types.is_dictionary(raw.type):

@@ -1,7 +1,7 @@
 """The job file's keys. Those of comparators, rules, models and decisions are defined beside their code."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, PositiveFloat, PositiveInt, field_validator, model_validator
 

@@ -12,8 +12,8 @@ from pydantic import AfterValidator, BeforeValidator, Field, PositiveInt
 
 from sparklink.compare.neighbours import Neighbours
 from sparklink.options import Options, as_list, as_texts
-from sparklink.records.inputs import Cleaning, Input, Kind
-from sparklink.segments import Array
+from sparklink.records.inputs import Cleaning, Input, Kind, is_present
+from sparklink.segments import Array, numbered
 
 MOST_LEVELS = 32
 TOLERANCE = 1e-9
@@ -72,12 +72,22 @@ class Comparator(Options):
 
     def inputs(self, default: Input) -> tuple[Input, ...]:
         """The columns that it reads, given the field's name and the job's settings."""
-        missing = default.missing + (self.missing or ())
-        return (Input(self.columns or default.columns, self.kind, self.clean or default.clean, missing),)
+        return (self._input(default, self.kind),)
 
-    def _with_column(self, default: Input, columns: tuple[str, ...]) -> tuple[Input, ...]:
-        own = Comparator.inputs(self, default)[0]
-        return own, replace(own, columns=columns)
+    def _input(self, default: Input, kind: Kind) -> Input:
+        missing, columns = default.missing + (self.missing or ()), self.columns or default.columns
+        return replace(default, columns=columns, kind=kind, clean=self.clean or default.clean, missing=missing)
+
+    def present(self, columns: Sequence[pa.Array]) -> Array:
+        return np.logical_and.reduce([is_present(column) for column in columns[: self.required]])
+
+    def distinct(self, columns: Sequence[pa.Array]) -> tuple[Array, Array]:
+        """Each row's number among the distinct values (-1 if missing), and a row that has each value."""
+        rows = np.flatnonzero(self.present(columns))
+        number, first = numbered(*(column.dictionary_encode().indices.to_numpy()[rows] for column in columns))
+        codes = np.full(len(columns[0]), -1)
+        codes[rows] = number
+        return codes, rows[first]
 
     @abstractmethod
     def prepare(self, columns: Sequence[pa.Array], inputs: Sequence[Input]) -> Any:

@@ -1,9 +1,11 @@
 """Numbers and dates, whose neighbours are ranges of the sorted values."""
 
 from collections.abc import Sequence
+from typing import Annotated
 
 import numpy as np
 import pyarrow as pa
+from pydantic import AfterValidator
 
 from sparklink.compare.comparators.base import TOLERANCE, Comparator, Distances
 from sparklink.compare.neighbours import Neighbours
@@ -56,3 +58,45 @@ class Date(Number):
 
     def _label(self, cut: float) -> str:
         return f"within {cut:g} day{'s' * (cut != 1)}"
+
+
+def _below_one(cuts: tuple[float, ...]) -> tuple[float, ...]:
+    if cuts[-1] >= 1:
+        raise ValueError(f"the cuts are shares below 1, such as 0.05 for 5%, not {cuts[-1]:g}")
+    return cuts
+
+
+class Relative(Number):
+    """Levels by the difference over the larger size."""
+
+    within: Annotated[Distances, AfterValidator(_below_one)] = (0, 0.05)
+
+    def _label(self, cut: float) -> str:
+        return f"within {cut * 100:g}%"
+
+    def span(self, values: Array, cut: float) -> tuple[Array, Array]:
+        ratio = max(1 - cut - TOLERANCE, TOLERANCE)
+        return np.minimum(values * ratio, values / ratio), np.maximum(values * ratio, values / ratio)
+
+
+class DayMonthSwapped(Comparator):
+    """The dates are equal once day and month change places in one."""
+
+    kind = "date"
+
+    @property
+    def labels(self) -> list[str]:
+        return ["day and month swapped"]
+
+    def prepare(self, columns: Sequence[pa.Array], inputs: Sequence[Input]) -> Array:
+        """(values, 2) Each date as a number, as it is and swapped."""
+        days = np.nan_to_num(columns[0].to_numpy()).astype(np.int64).astype("datetime64[D]")
+        months = days.astype("datetime64[M]")
+        (year, month), day = np.divmod(months.astype(np.int64), 12), (days - months).astype(np.int64)
+        return np.column_stack([year * 1024 + month * 32 + day, year * 1024 + day * 32 + month])
+
+    def levels(self, a: Array, b: Array, in_a: Array, in_b: Array) -> Array:
+        return (a[in_a, 0] != b[in_b, 1]).view(np.uint8)
+
+    def neighbours(self, a: Array, b: Array) -> Neighbours:
+        return Neighbours.equal(a[:, 0], b[:, 1], np.ones(len(b), dtype=bool))

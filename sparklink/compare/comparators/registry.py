@@ -1,11 +1,10 @@
 """The comparators by the names that job files use."""
 
-from functools import partial
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import BeforeValidator, SerializeAsAny
 
-from sparklink.compare.comparators import exact, numbers, strings
+from sparklink.compare.comparators import custom, exact, ladder, names, numbers, places, strings
 from sparklink.compare.comparators.base import Comparator
 from sparklink.options import choose
 
@@ -15,9 +14,22 @@ COMPARATORS: dict[str, type[Comparator]] = {
     "levenshtein": strings.Levenshtein,
     "damerau_levenshtein": strings.DamerauLevenshtein,
     "number": numbers.Number,
+    "relative": numbers.Relative,
     "date": numbers.Date,
+    "day_month_swapped": numbers.DayMonthSwapped,
+    "phonetic": names.Phonetic,
+    "initial": names.Initial,
+    "nickname": names.Nickname,
+    "swapped": names.Swapped,
+    "tokens": names.Tokens,
+    "kilometres": places.Kilometres,
+    "ladder": ladder.Ladder,
+    "custom": custom.Custom,
 }
 
-AnyComparator = Annotated[
-    SerializeAsAny[Comparator], BeforeValidator(partial(choose, COMPARATORS, "compare", "comparator"))
-]
+
+def parse_comparator(given: Any) -> Comparator:
+    return choose(COMPARATORS, "compare", "comparator", given)
+
+
+AnyComparator = Annotated[SerializeAsAny[Comparator], BeforeValidator(parse_comparator)]

@@ -58,8 +58,8 @@ class JaroWinkler(Similarity):
         return scores
 
     def need(self, length_a: Array, length_b: Array, same_initial: bool) -> Array:
-        cut = self.at_least[-1]
-        jaro = min(cut, max((cut - 0.4) / 0.6, 0.7)) if same_initial else cut
+        cut, bonus = self.at_least[-1], 0.4 if same_initial else 0.1
+        jaro = min(cut, max((cut - bonus) / (1 - bonus), 0.7))
         return (3 * jaro - 1) / (1 / length_a + 1 / length_b)
 
 

@@ -1,0 +1,137 @@
+"""Several comparisons in one field: a pair takes the first level that it reaches."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any, Self
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pydantic import BeforeValidator, Field, SerializeAsAny, model_validator
+
+from sparklink.compare.comparators.base import MOST_LEVELS, Comparator
+from sparklink.compare.comparators.exact import Exact
+from sparklink.compare.neighbours import Neighbours
+from sparklink.hashing import MISSING, hash_values
+from sparklink.records.clean import clean_listed
+from sparklink.records.inputs import Input, is_present
+from sparklink.segments import Array, bounds, ranges, sorted_by
+
+
+def _registered(given: Any) -> Comparator:
+    from sparklink.compare.comparators.registry import parse_comparator  # The registry holds this class too.
+
+    return parse_comparator(given)
+
+
+@dataclass(frozen=True)
+class Rung:
+    """A rung's distinct values, and which of them each of the ladder's has (-1 if none)."""
+
+    values: Any
+    codes: Array
+
+    def expand(self, codes: Array) -> tuple[Array, Array]:
+        """For each given code, the ladder's values that have it: their number, and all of them in order."""
+        sizes = np.bincount(self.codes + 1, minlength=len(self.values) + 1)
+        order = sorted_by(self.codes + 1, len(sizes))
+        return sizes[codes + 1], order[ranges(bounds(sizes)[codes + 1], sizes[codes + 1])]
+
+
+@dataclass(frozen=True)
+class Rungs:
+    each: list[Rung]
+
+    def __len__(self) -> int:
+        return len(self.each[0].codes)
+
+
+class Ladder(Comparator):
+    """A rung may read other columns. The field is missing where the first rung's columns are."""
+
+    rungs: Annotated[
+        tuple[Annotated[SerializeAsAny[Comparator], BeforeValidator(_registered)], ...], Field(min_length=1)
+    ]
+
+    @model_validator(mode="after")
+    def _not_too_long(self) -> Self:
+        if len(self.labels) >= MOST_LEVELS:
+            raise ValueError(f"a field may have at most {MOST_LEVELS} levels")
+        if any(rung.common for rung in self.rungs):
+            raise ValueError("`common` belongs to the field, not to one of its rungs")
+        return self
+
+    @property
+    def labels(self) -> list[str]:
+        return [
+            f"{rung.columns[0]}: {label}" if rung.columns else label for rung in self.rungs for label in rung.labels
+        ]
+
+    @property
+    def required(self) -> int:
+        return self.rungs[0].required
+
+    def inputs(self, default: Input) -> tuple[Input, ...]:
+        return tuple(wanted for rung in self.rungs for wanted in rung.inputs(self._input(default, default.kind)))
+
+    def prepare(self, columns: Sequence[pa.Array], inputs: Sequence[Input]) -> Rungs:
+        each, start = [], 0
+        for rung in self.rungs:
+            own = slice(start, start := start + len(rung.inputs(inputs[0])))
+            codes, rows = rung.distinct(columns[own])
+            each.append(Rung(rung.prepare([column.take(rows) for column in columns[own]], inputs[own]), codes))
+        return Rungs(each)
+
+    def levels(self, a: Rungs, b: Rungs, in_a: Array, in_b: Array) -> Array:
+        level, open_pairs, first = np.full(len(in_a), len(self.labels), np.uint8), np.arange(len(in_a)), 0
+        for rung, of_a, of_b in zip(self.rungs, a.each, b.each, strict=True):
+            tried = open_pairs[(of_a.codes[in_a[open_pairs]] >= 0) & (of_b.codes[in_b[open_pairs]] >= 0)]
+            reached = rung.levels(of_a.values, of_b.values, of_a.codes[in_a[tried]], of_b.codes[in_b[tried]])
+            level[tried[reached < len(rung.labels)]] = first + reached[reached < len(rung.labels)]
+            open_pairs, first = open_pairs[level[open_pairs] == len(self.labels)], first + len(rung.labels)
+        return level
+
+    def neighbours(self, a: Rungs, b: Rungs) -> Neighbours:
+        found, first = [], 0
+        for rung, of_a, of_b in zip(self.rungs, a.each, b.each, strict=True):
+            in_a, in_b, level = rung.neighbours(of_a.values, of_b.values).pairs()
+            copies, in_a = of_a.expand(in_a)
+            in_b, level = np.repeat(in_b, copies), np.repeat(level, copies)
+            copies, in_b = of_b.expand(in_b)
+            found.append((np.repeat(in_a, copies), in_b, np.repeat(level, copies) + first))
+            first += len(rung.labels)
+        return Neighbours.from_pairs(len(a), len(b), *map(np.concatenate, zip(*found, strict=True)))
+
+
+class CommonValue(Exact):
+    """Equal, and one of some very common values (Stringham, section 3.1.1)."""
+
+    values: tuple[str, ...]
+
+    @property
+    def labels(self) -> list[str]:
+        return ["equal and common"]
+
+    def inputs(self, default: Input) -> tuple[Input, ...]:
+        return (default,)
+
+    def prepare(self, columns: Sequence[pa.Array], inputs: Sequence[Input]) -> Array:
+        listed = pc.is_in(columns[0], clean_listed(self.values, inputs[0])).to_numpy(zero_copy_only=False)
+        return np.where(listed & is_present(columns[0]), hash_values(columns[0]), MISSING)
+
+
+class WithCommon(Ladder):
+    """A comparator with the level of common values put first. Its first rung reads what the second does."""
+
+    @staticmethod
+    def around(comparator: Comparator, values: Sequence[str]) -> "WithCommon":
+        rungs = CommonValue(compare="common", values=tuple(values)), comparator.model_copy(update={"common": None})
+        return WithCommon.model_construct(compare="ladder", rungs=rungs, common=comparator.common)
+
+    @property
+    def labels(self) -> list[str]:
+        return [label for rung in self.rungs for label in rung.labels]
+
+    def inputs(self, default: Input) -> tuple[Input, ...]:
+        inner = self.rungs[1].inputs(default)
+        return inner[0], *inner

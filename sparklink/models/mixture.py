@@ -1,0 +1,109 @@
+"""The default model: one-to-one links, with mixtures of classes for m and for u, and each record's own u."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field
+from scipy.special import logit
+
+from sparklink.models import gibbs
+from sparklink.models.base import Links, Model, Needs, Setting
+from sparklink.models.choices import Kinds, lay_out
+from sparklink.models.dirichlet import log_dirichlet
+from sparklink.models.em import count_draws
+from sparklink.models.link_prior import LinkPrior
+from sparklink.models.mixture_fit import fit_mixture
+from sparklink.models.pack import BlockFits, Fit, Pack, Pilot, Posterior
+from sparklink.models.pairwise import match_probability
+from sparklink.models.weights import Draw
+from sparklink.segments import Array, sum_by
+
+PRIOR_WEIGHT = 300.0
+"""The most matches that the pooled fit counts for in a block."""
+
+LEAST_WEIGHT = 10.0
+"""It counts for this many even where it saw no other block, so that the classes keep their meaning."""
+
+
+class Mixture(Model, gibbs.Sampling):
+    match_classes: Annotated[int, Field(ge=1, le=16)] = 8
+    """The most that may be chosen, as is `non_match_classes`."""
+    non_match_classes: Annotated[int, Field(ge=1, le=40)] = 16
+
+    def needs(self, links: Links) -> Needs:
+        pairwise, exclusive = links == "many-to-many", links == "one-to-one"
+        return Needs("file", own_u=True, pairwise=pairwise, totals="none", within_files=True, exclusive=exclusive)
+
+    def check(self, setting: Setting) -> None:
+        if self.draws and setting.links == "many-to-many":
+            raise ValueError("many-to-many links have no draws: each pair's probability stands alone")
+
+    def fit(self, setting: Setting, pilot: Pilot, within: Sequence[Pilot]) -> Fit:
+        return fit_mixture(pilot, within, self.match_classes, self.non_match_classes)
+
+    def infer(self, setting: Setting, pack: Pack, fit: Fit, pooled: Any, rng: np.random.Generator) -> Posterior:
+        if setting.links == "many-to-many":
+            return _independent_pairs(pack, fit, rng)
+        # The block's own records were in the pilot too, so only the other blocks' share of it is prior.
+        others = 1 - np.bincount(pack.block) / setting.n_b
+        weight = np.minimum(fit.matches * others, PRIOR_WEIGHT) + LEAST_WEIGHT
+        log_m = fit.m.log_density(pack.layout.indicators(pack.cells.pattern))
+        choices, kinds = lay_out(pack, pack.block, pack.blocks, pack.log_ratio - log_m)
+        records = np.minimum(fit.matches / fit.match_rate * others, PRIOR_WEIGHT)
+        rate = 1 + records * fit.match_rate, 1 + records * (1 - fit.match_rate)
+        prior = LinkPrior(pack, pack.block, np.arange(pack.blocks), *rate, setting.links == "one-to-one")
+        problem = gibbs.Problem(pack, choices, kinds, prior)
+        return gibbs.sample(problem, partial(_ClassWeights, kinds, fit, weight), fit.match_rate, self, rng)
+
+
+def _independent_pairs(pack: Pack, fit: Fit, rng: np.random.Generator) -> Posterior:
+    """Where a record may have several matches, each pair has odds λ·m ÷ ((1 − λ)·u), and λ is fitted by EM."""
+    cells, pairs = pack.cells, pack.n_a @ np.bincount(pack.block).astype(np.float64)
+    rate, remainder = fit.match_rate / pack.n_a[0], pack.remainder.sum()
+    for _ in range(100):
+        probability = match_probability(pack.log_ratio + logit(rate))
+        rate, before = min((probability @ cells.pairs + rate * remainder + 0.5) / pairs, 0.5), rate
+        if abs(rate / before - 1) < 1e-6:
+            break
+    matches = sum_by(pack.block[cells.b], probability * cells.pairs, pack.blocks)
+    unknown = np.full(1, np.nan)
+    pooled = BlockFits(
+        fit.m.pooled[None], fit.u.pooled[None], np.array([rate]), unknown, np.ones(1, bool), unknown, unknown
+    )
+    overlap = count_draws(matches.sum() + rate * remainder, (probability * (1 - probability)) @ cells.pairs, rng)
+    return Posterior(probability, 1 - probability, pack.log_ratio, overlap, pooled.for_blocks(matches))
+
+
+class _ClassWeights:
+    """Each link draws its class, and then each block its classes' shares and levels. u stays as it was fitted."""
+
+    def __init__(self, kinds: Kinds, fit: Fit, weight: Array) -> None:
+        self._kinds, self._calls = kinds, 0
+        self._share_prior = fit.m.shares[:, None] * weight + 1
+        self._level_prior = self._share_prior[..., None] * fit.m.levels[:, None]
+        self._log_u = np.tile(np.log(fit.u.pooled), (kinds.groups, 1))
+        self._membership = np.exp(fit.m.log_joint(kinds.layout.indicators(kinds.pattern)).T.clip(-300))
+
+    def draw(self, links: Array, rng: np.random.Generator, burning_in: bool) -> Draw:
+        """With thousands of patterns this costs more than a sweep and m hardly moves, so some turns are skipped."""
+        if self._calls % (1 + len(self._kinds) // 1000) == 0:
+            self._drawn = self._draw(links, rng)
+        self._calls += 1
+        return self._drawn
+
+    def _draw(self, links: Array, rng: np.random.Generator) -> Draw:
+        kinds, by_class = self._kinds, links[None]
+        if len(self._membership) > 1:
+            linked, by_class = np.flatnonzero(links), np.zeros(self._membership.shape)
+            odds = self._membership[:, linked]
+            by_class[:, linked] = rng.multinomial(links[linked].astype(np.int64), (odds / odds.sum(axis=0)).T).T
+        shares = rng.standard_gamma(self._share_prior + [kinds.by_group(one) for one in by_class])
+        shares /= shares.sum(axis=0)
+        log_levels = log_dirichlet(kinds.layout, self._level_prior + [kinds.by_level(one) for one in by_class], rng)
+        self._membership = (
+            np.exp(np.maximum([kinds.log_product(one) for one in log_levels], -300)) * shares[:, kinds.group]
+        )
+        pooled = np.maximum((shares[..., None] * np.exp(log_levels)).sum(axis=0), 1e-300)
+        return Draw(np.log(self._membership.sum(axis=0)), np.log(pooled), self._log_u)

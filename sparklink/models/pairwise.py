@@ -1,0 +1,49 @@
+"""What the models of independent pairs (Fellegi and Sunter's mixture) share."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from sparklink.compare.patterns import Layout, Totals
+from sparklink.models.choices import LARGEST_LOG, Kinds
+from sparklink.models.pack import Pack
+from sparklink.segments import Array, numbered
+
+
+@dataclass(frozen=True)
+class PairCounts:
+    """The pairs of each kind. These counts are all that such a model is fitted to."""
+
+    kinds: Kinds
+    pairs: Array
+
+    @staticmethod
+    def of(layout: Layout, totals: Totals, groups: int) -> "PairCounts":
+        return PairCounts(Kinds(layout, totals.group, totals.pattern, groups), totals.count.astype(np.float64))
+
+    @staticmethod
+    def with_rows(pack: Pack) -> tuple["PairCounts", Array]:
+        """A pack's counts, and the kind of each row of its cells."""
+        totals = pack.totals
+        group = np.concatenate([totals.group, pack.block[pack.cells.b]])
+        pattern = np.concatenate([totals.pattern, pack.cells.pattern])
+        kind, first = numbered(group, pattern)
+        pairs = np.bincount(kind[: len(totals.count)], totals.count, len(first))
+        return PairCounts(Kinds(pack.layout, group[first], pattern[first], pack.blocks), pairs), kind[
+            len(totals.count) :
+        ]
+
+    @property
+    def by_group(self) -> Array:
+        return self.kinds.by_group(self.pairs)
+
+
+def match_probability(log_odds: Array) -> Array:
+    """ξ (fastLink, equation 4), which is never 0."""
+    return expit(np.clip(log_odds, -LARGEST_LOG, LARGEST_LOG))
+
+
+def starting_rate(pack: Pack, match_rate: float) -> Array:
+    """(K,) λ, if the pooled share of each block's smaller side had a match."""
+    return np.clip(match_rate, 0.01, 0.5) / np.maximum(pack.n_a, pack.n_b)

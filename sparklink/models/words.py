@@ -1,0 +1,50 @@
+"""A mixture's classes in words."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sparklink.compare.patterns import Classes, Layout
+from sparklink.errors import in_words
+from sparklink.models.pack import Fit
+from sparklink.segments import Array
+
+
+def _beyond_chance(layout: Layout, classes: Classes, u: Classes) -> Array:
+    """(K, F) Of the pairs that would not agree by chance, the share that agree."""
+    return 1 - classes.levels[:, layout.lasts] / u.pooled[layout.lasts]
+
+
+def non_matches_in_words(layout: Layout, names: Sequence[str], fit: Fit, n_a: float) -> list[str]:
+    """Such as "non-matches that share last, house, street and zip: 1.9 per record"."""
+    words = []
+    for share, agreement in zip(fit.u.shares, _beyond_chance(layout, fit.u, fit.u), strict=True):
+        shared = [names[field] for field in np.flatnonzero(agreement > 0.5)]
+        some = [names[field] for field in np.flatnonzero(agreement > 0.15)]
+        how = (
+            f"share {in_words(shared, 64)}"
+            if shared
+            else f"often share {in_words(some, 64)}"
+            if some
+            else "agree only by chance"
+        )
+        pairs = share * n_a
+        words.append(f"non-matches that {how}: {f'{pairs:,.0f}' if pairs >= 10 else f'{pairs:.2g}'} per record")
+    return words
+
+
+def matches_in_words(layout: Layout, names: Sequence[str], fit: Fit) -> list[str]:
+    """Such as "matches that differ in house, street and zip: 20% of matches"."""
+    words = []
+    for share, levels, agreement in zip(fit.m.shares, fit.m.levels, _beyond_chance(layout, fit.m, fit.u), strict=True):
+        differ = [names[field] for field in np.flatnonzero((agreement < 0.5) & (levels[layout.lasts] > 0.25))]
+        vary = [names[field] for field in np.flatnonzero(levels[layout.starts] < 0.6)]
+        how = (
+            f"differ in {in_words(differ, 64)}"
+            if differ
+            else f"often vary in {in_words(vary, 64)}"
+            if vary
+            else "mostly agree in every field"
+        )
+        words.append(f"matches that {how}: {share:.0%} of matches")
+    return words
