@@ -4,19 +4,15 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
-from sparklink.api.engine_choice import choose_engine
 from sparklink.api.progress import LoggedProgress, logger
 from sparklink.api.result import Result
-from sparklink.engines.base import Progress
+from sparklink.api.running import Running
 from sparklink.errors import InputError
 from sparklink.pipeline.linkage import link_two
-from sparklink.pipeline.read import check_headers, source_name
+from sparklink.pipeline.preview import preview
 from sparklink.records.sources import open_source
 from sparklink.spec.job import Job
 from sparklink.spec.loading import JobLike, load_job
-from sparklink.spec.passes import inputs_of
 
 
 def link(
@@ -47,33 +43,28 @@ def link(
         InputError: For a mistake in the call, the job or the files.
     """
     loaded = load_job(job, overlay(model, list((settings or {}).items())))
-    return run_link(files, loaded, seed, known, engine, master, work, LoggedProgress())
+    return run_link(files, loaded, known, Running(LoggedProgress(), seed, engine, master, work))
 
 
 def overlay(model: str | None, settings: Sequence[tuple[str, Any]]) -> list[tuple[str, Any]]:
     return [*([("model.name", model)] if model else []), *settings]
 
 
-def run_link(
-    files: Sequence[Any],
-    job: Job,
-    seed: int,
-    known: Any,
-    engine: str | None,
-    master: str | None,
-    work: str | os.PathLike[str] | None,
-    progress: Progress,
-) -> Result:
-    if len(files) != 2:
-        raise InputError(f"linking takes two files, not {len(files)}")
-    if isinstance(seed, bool) or not isinstance(seed, int) or not 0 <= seed < 2**63:
-        raise InputError(f"the seed must be a whole number from 0 to 2^63 - 1, not {seed!r}")
-    sources = [open_source(given, f"file {source_name(k)}") for k, given in enumerate(files)]
+def run_link(files: Sequence[Any], job: Job, known: Any, running: Running) -> Result:
     pairs = None if known is None else open_source(known, "known")
-    check_headers(sources, job.id, inputs_of(job))
-    # Tasks already fill the cores, and sums must not depend on how BLAS would split them.
-    with threadpool_limits(1):
-        contents = link_two(choose_engine(sources, engine, master, work, progress), job, sources, pairs, seed)
+    with running.start(_two(files), job) as (engine, sources):
+        contents = link_two(engine, job, sources, pairs, running.seed)
     for warning in contents.summary["warnings"]:
         logger.warning("%s", warning)
     return Result(contents)
+
+
+def run_plan(files: Sequence[Any], job: Job, running: Running) -> dict[str, Any]:
+    with running.start(_two(files), job) as (engine, sources):
+        return preview(engine, job, sources, running.seed)
+
+
+def _two(files: Sequence[Any]) -> Sequence[Any]:
+    if len(files) != 2:
+        raise InputError(f"this takes two files, not {len(files)}")
+    return files

@@ -136,7 +136,7 @@ def cheap_rules(
     """
     found: list[Rule] = []
     keys = sorted(whole_keys(fields), key=lambda key: estimator.pairs(Rule((key,))))[:10]
-    for start, count in {**{rule: 2 for rule in given}, scope: 8}.items():
+    for start, count in (dict.fromkeys(given, 2) | {scope: 8}).items():
         options = (Rule(start.keys + chosen) for size in range(7) for chosen in combinations(keys, size))
         cheap = (
             rule

@@ -93,7 +93,7 @@ def _split_dense(tables: list[_Table]) -> tuple[list[_Table], list[_Table]]:
     """Choose the cheapest set of dense fields, taking first those that would touch the most pairs."""
     touches = np.array([table.touches() for table in tables])
     tables = [tables[k] for k in np.argsort(-touches, kind="stable")]
-    left = np.cumsum(np.sort(touches))[::-1].tolist() + [0]
+    left = np.append(np.cumsum(np.sort(touches))[::-1], 0)
     group = _gaps([table.rank_a == table.values for table in tables], len(tables[0].rank_a))
     key = _gaps([table.codes_b < 0 for table in tables], len(tables[0].codes_b))
     best, lowest = 0, np.inf
@@ -127,7 +127,7 @@ def _count(
     ranked = np.lexsort([*(table.rank_a[members] for table in reversed(dense)), gap_set[members]])
     group, members = np.argsort(ranked)[group], members[ranked]
     order_a = sorted_by(group, len(members))
-    key, keys = numbered(_gaps([table.codes_b < 0 for table in sparse], len(rows)), *(t.codes_b for t in dense))
+    key, _ = numbered(_gaps([table.codes_b < 0 for table in sparse], len(rows)), *(t.codes_b for t in dense))
     order_b = np.lexsort((key, tally.group[rows]))
     pattern_type = np.int32 if layout.space < 2**31 else np.int64
     groups = buffers.Groups(

@@ -91,11 +91,11 @@ class SparkEngine(Engine):
         frames = []
         for numbers in wires.values():
             names = [wiring[wire][1].name for wire in numbers]
-            wire = functions.coalesce(
+            which = functions.coalesce(
                 *(functions.when(functions.col("port") == name, k) for name, k in zip(names, numbers, strict=True))
             )
             rows = wiring[numbers[0]][1].stage.parcels.where(functions.col("port").isin(*names))
-            frames.append(rows.select(wire.alias("wire"), "task", "sender", "serial", "payload"))
+            frames.append(rows.select(which.alias("wire"), "task", "sender", "serial", "payload"))
         return reduce(lambda first, second: first.union(second), frames)
 
     def _ship(self, source: LocalSource, columns: Sequence[str], function: Scan) -> Any:

@@ -101,7 +101,9 @@ def sample(
         _Chain(problem, new_weights(), _start_odds(problem, start_rate), rng).run(number, sampling, averages)
         for number in range(sampling.chains)
     ]
-    probability, no_match = by_row(pack, choices, choices.shares(sum(chain.shares for chain in chains) + 1e-300))
+    probability, no_match = by_row(
+        pack, choices, choices.shares(np.sum([chain.shares for chain in chains], axis=0) + 1e-300)
+    )
     overlap = np.array([chain.overlap for chain in chains])
     draws = [draw for chain in chains for draw in chain.draws]
     return Posterior(probability, no_match, pack.log_ratio, overlap, averages.fits(), draws)

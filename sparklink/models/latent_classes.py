@@ -71,7 +71,8 @@ class PatternTable:
         Each comes with which patterns are unlike it and those before it.
         """
         excess, gain = self.surprises(classes, counts)
-        gain, seeds, untried = gain * interest, [], np.ones(len(counts), dtype=bool)
+        gain, untried = gain * interest, np.ones(len(counts), dtype=bool)
+        seeds: list[tuple[Classes, Array]] = []
         while len(seeds) < SEEDS and gain.max(initial=0) > 0:
             best = int(np.argmax(gain))
             own = self.indicators[:, best]

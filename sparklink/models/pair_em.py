@@ -42,7 +42,7 @@ def fit_pairs(
     movers: tuple[int, Belief] | None = None,
     log_linear: bool = False,
 ) -> PairFit:
-    """From (groups, L) `m` and `u` and each group's λ. `movers` is a field and the chance that a match differs in it."""
+    """From (groups, L) `m` and `u` and each group's λ. `movers` is a field, and how often a match differs in it."""
     kinds, layout, pairs = counts.kinds, counts.kinds.layout, counts.by_group
     rate_counts = np.full((2, kinds.groups), SMOOTHING)
     if rate_belief:

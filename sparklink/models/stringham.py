@@ -63,7 +63,9 @@ class Stringham(Model, gibbs.Sampling):
             raise ValueError("subgroups cannot be made by a window or by k-means; give a column, or its ranges")
 
     def traits(self, setting: Setting) -> Callable[[pa.Table], Array] | None:
-        return self.subgroups and partial(_subgroup, Key.bind(self.subgroups, setting.fields, setting.default))
+        if not self.subgroups:
+            return None
+        return partial(_subgroup, Key.bind(self.subgroups, setting.fields, setting.default))
 
     def infer(self, setting: Setting, pack: Pack, fit: Fit, pooled: Any, rng: np.random.Generator) -> Posterior:
         layout, u_prior = pack.layout, level_counts(self.priors.u, setting)

@@ -1,8 +1,7 @@
 """A mixture's classes in words."""
 
 from collections.abc import Sequence
-
-import numpy as np
+from itertools import compress
 
 from sparklink.compare.patterns import Classes, Layout
 from sparklink.errors import in_words
@@ -19,8 +18,8 @@ def non_matches_in_words(layout: Layout, names: Sequence[str], fit: Fit, n_a: fl
     """Such as "non-matches that share last, house, street and zip: 1.9 per record"."""
     words = []
     for share, agreement in zip(fit.u.shares, _beyond_chance(layout, fit.u, fit.u), strict=True):
-        shared = [names[field] for field in np.flatnonzero(agreement > 0.5)]
-        some = [names[field] for field in np.flatnonzero(agreement > 0.15)]
+        shared = list(compress(names, agreement > 0.5))
+        some = list(compress(names, agreement > 0.15))
         how = (
             f"share {in_words(shared, 64)}"
             if shared
@@ -37,8 +36,8 @@ def matches_in_words(layout: Layout, names: Sequence[str], fit: Fit) -> list[str
     """Such as "matches that differ in house, street and zip: 20% of matches"."""
     words = []
     for share, levels, agreement in zip(fit.m.shares, fit.m.levels, _beyond_chance(layout, fit.m, fit.u), strict=True):
-        differ = [names[field] for field in np.flatnonzero((agreement < 0.5) & (levels[layout.lasts] > 0.25))]
-        vary = [names[field] for field in np.flatnonzero(levels[layout.starts] < 0.6)]
+        differ = list(compress(names, (agreement < 0.5) & (levels[layout.lasts] > 0.25)))
+        vary = list(compress(names, levels[layout.starts] < 0.6))
         how = (
             f"differ in {in_words(differ, 64)}"
             if differ

@@ -58,7 +58,7 @@ def decide(engine: Engine, how: Deciding, a: File, b: File, candidates: Port) ->
         tallies += [engine.collect(assigned, "tally")["tally"]] if how.decision.fdr else []
     lowest = 0
     if how.decision.fdr and tallies[0] is not None:
-        lowest = losses.lowest_bin(sum(_histogram(tally, "won") for tally in tallies), how.decision.fdr)
+        lowest = losses.lowest_bin(np.sum([_histogram(tally, "won") for tally in tallies], axis=0), how.decision.fdr)
     stage = engine.run("decide", partial(_finish, how, lowest), inputs, len(b.shards))
     tally = engine.collect(stage, "tally").get("tally")
     counts = (0 if tally is None else int(column(tally, name).sum()) for name in ("reviews", "ties"))

@@ -67,8 +67,9 @@ def files_of_pass(
     engine: Engine, one: Pass, files: Sequence[File], swapped: bool, earlier: Sequence[Finished]
 ) -> tuple[File, File]:
     """A and B, without the records that earlier passes used up."""
+    regions: Sequence[str | None] = one.regions or [None, None]
     order = slice(None, None, -1 if swapped else 1)
-    (a, b), (region_a, region_b) = files[order], (one.regions or (None, None))[order]
+    (a, b), (region_a, region_b) = files[order], regions[order]
     used_a = [done.decided.stage["linked_a"] for done in earlier if one.setting.links == "one-to-one"]
     used_b = [done.decided.stage["linked"] for done in earlier]
     return subset(engine, a, used_a, "a", one.across, region_a), subset(engine, b, used_b, "b", one.across, region_b)

@@ -73,11 +73,7 @@ def _summed(keys: pa.Table | None) -> tuple[Array, Array]:
 
 def _describe(rule: int, sizes: Sizes) -> Iterator[Parcel]:
     shared, large = sizes.take(sizes.pairs > 0), sizes.is_large
-    top = (
-        np.argpartition(-shared.pairs, LARGEST_SHOWN)[:LARGEST_SHOWN]
-        if len(shared.block) > LARGEST_SHOWN
-        else slice(None)
-    )
+    top = np.argpartition(-shared.pairs, min(LARGEST_SHOWN, len(shared.block) - 1))[:LARGEST_SHOWN]
     for port, some in (("large", sizes.take(large)), ("largest", shared.take(top))):
         yield Parcel(port, 0, to_table(rule=np.full(len(some.block), rule), **vars(some)))
     yield report(

@@ -53,7 +53,7 @@ def check_headers(sources: Sequence[Source], ids: tuple[str, ...] | None, wanted
     return [
         _Reading(
             source.label,
-            ids and source.find(Input(ids).column_in(k)),
+            source.find(Input(ids).column_in(k)) if ids else None,
             inputs,
             tuple(source.find(one.column_in(k)) for one in inputs),
         )

@@ -25,7 +25,7 @@ TRACE_POINTS = 300
 _ADVICE = {
     "did not converge": "Raise model.iterations.",
     "classes swapped": "Its matches agree less than its non-matches: use larger blocks, or the model mixture.",
-    "classes collapsed": "It cannot tell matches from non-matches: use more fields, larger blocks, or the model mixture.",
+    "classes collapsed": "It cannot tell matches apart: use more fields, larger blocks, or the model mixture.",
     "too many matches": "It takes look-alikes, such as relatives, for matches: use the model mixture.",
 }
 
@@ -189,7 +189,7 @@ def _warnings(done: Finished) -> Iterator[str]:
         yield "No block has records of both files, so no pair was compared. Check the blocking keys."
         return
     if len(one.rules) == 1 and not one.rules[0].window and (left := b.count - planned.censuses[0].compared_b):
-        yield f"{left:,} records of {b.label} have no key, or none that the other file has, and were compared with nothing."
+        yield f"{left:,} records of {b.label} share no block with the other file, so they cannot be linked."
     for file, share, is_many in zip((planned.a, b), planned.piloted.fit.copies, ("to-many", "many-to"), strict=True):
         if share and is_many not in one.setting.links:
             yield (

@@ -45,7 +45,7 @@ class Limits(Options):
     """`blocking: auto` compares all pairs up to this many."""
     blocking_loss: Annotated[float, Field(gt=0, lt=1)] = 0.005
     """The share of matches that automatic rules may lose."""
-    pairs: PositiveFloat = 1e13
+    pairs: PositiveFloat = 2e12
     """A comparison of more pairs is refused."""
     task_memory_mb: Annotated[int, Field(ge=400)] = 950
 
@@ -81,7 +81,7 @@ class Job(Options):
     fields: Fields
     blocking: Rules = ()
     links: Links = "one-to-one"
-    model: AnyModel = Field(default=DEFAULT, validate_default=True)  # type: ignore[assignment]
+    model: AnyModel = Field(default=DEFAULT, validate_default=True)
     decide: Decision = Decision()
     passes: Annotated[tuple[PassOptions, ...], Field(max_length=5000)] = ()
     sei: PositiveInt | None = 10
@@ -123,7 +123,7 @@ class Job(Options):
 
     def as_json(self) -> dict[str, Any]:
         """The job with all its defaults, in the form of a job file."""
-        data = self.model_dump(mode="json", exclude_none=True) | {"sei": self.sei or "off"}
+        data: dict[str, Any] = self.model_dump(mode="json", exclude_none=True) | {"sei": self.sei or "off"}
         for part in (data, *data["passes"]):
             if part.get("blocking") in ([], [[]]):
                 part["blocking"] = "none" if part["blocking"] else "auto"

@@ -86,7 +86,9 @@ def _bind(job: Job, options: PassOptions) -> Pass:
             " the model mixture takes rules that overlap"
         )
     decision = (options.decide or job.decide).with_default(model.threshold)
-    return Pass(setting, rules, model, decision, within, options.across and bind(options.across), options.regions)
+    return Pass(
+        setting, rules, model, decision, within, bind(options.across) if options.across else None, options.regions
+    )
 
 
 def with_sizes(one: Pass, n_a: int, n_b: int) -> Pass:

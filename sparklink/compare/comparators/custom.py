@@ -1,6 +1,7 @@
 """A user's own comparison, given through the Python API."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -11,6 +12,15 @@ from sparklink.compare.comparators.base import Comparator, Distances, Similariti
 from sparklink.errors import InputError
 from sparklink.records.inputs import Input, is_present
 from sparklink.segments import Array
+
+
+@dataclass(frozen=True)
+class Values:
+    value: Array
+    present: Array
+
+    def __len__(self) -> int:
+        return len(self.value)
 
 
 class Custom(Comparator):
@@ -48,12 +58,10 @@ class Custom(Comparator):
     def inputs(self, default: Input) -> tuple[Input, ...]:
         return (self._input(default, self.values),)
 
-    def prepare(self, columns: Sequence[pa.Array], inputs: Sequence[Input]) -> np.recarray:
-        return np.rec.fromarrays(
-            [columns[0].to_numpy(zero_copy_only=False), is_present(columns[0])], names="value,present"
-        )
+    def prepare(self, columns: Sequence[pa.Array], inputs: Sequence[Input]) -> Values:
+        return Values(columns[0].to_numpy(zero_copy_only=False), is_present(columns[0]))
 
-    def levels(self, a: np.recarray, b: np.recarray, in_a: Array, in_b: Array) -> Array:
+    def levels(self, a: Values, b: Values, in_a: Array, in_b: Array) -> Array:
         both, scores = np.flatnonzero(a.present[in_a] & b.present[in_b]), np.full(len(in_a), np.nan)
         if len(both):
             given = np.asarray(self.function(a.value[in_a[both]], b.value[in_b[both]]), dtype=np.float64)

@@ -1,6 +1,7 @@
 """Agreement as equality."""
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 import numpy as np
 import pyarrow as pa
@@ -8,14 +9,14 @@ import pyarrow as pa
 from sparklink.compare.comparators.base import Comparator
 from sparklink.compare.neighbours import Neighbours
 from sparklink.hashing import MISSING, hash_values
-from sparklink.records.inputs import Input
+from sparklink.records.inputs import Input, Kind
 from sparklink.segments import Array
 
 
 class Exact(Comparator):
     """Two levels: equal or not. A subclass compares some other key, by overriding `prepare`."""
 
-    kind = "code"
+    kind: ClassVar[Kind] = "code"
 
     @property
     def labels(self) -> list[str]:

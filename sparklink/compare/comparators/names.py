@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from importlib.resources import files
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 import pyarrow as pa
@@ -22,12 +22,12 @@ from sparklink.compare.neighbours import Neighbours
 from sparklink.compare.phonetic import Scheme, phonetic_codes
 from sparklink.hashing import MISSING, hash_values
 from sparklink.records.clean import clean_listed, map_distinct
-from sparklink.records.inputs import Input
+from sparklink.records.inputs import Input, Kind
 from sparklink.segments import Array, batches, bounds, numbered, owners, ranges
 
 
 class Phonetic(Exact):
-    kind = "text"
+    kind: ClassVar[Kind] = "text"
 
     scheme: Scheme = "nysiis"
 

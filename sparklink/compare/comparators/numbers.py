@@ -1,7 +1,7 @@
 """Numbers and dates, whose neighbours are ranges of the sorted values."""
 
 from collections.abc import Sequence
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 import numpy as np
 import pyarrow as pa
@@ -9,14 +9,14 @@ from pydantic import AfterValidator
 
 from sparklink.compare.comparators.base import TOLERANCE, Comparator, Distances
 from sparklink.compare.neighbours import Neighbours
-from sparklink.records.inputs import Input
+from sparklink.records.inputs import Input, Kind
 from sparklink.segments import Array
 
 
 class Number(Comparator):
     """Levels by the absolute difference."""
 
-    kind = "number"
+    kind: ClassVar[Kind] = "number"
 
     within: Distances = (0,)
 
@@ -54,7 +54,7 @@ class Number(Comparator):
 class Date(Number):
     """Levels by the number of days between."""
 
-    kind = "date"
+    kind: ClassVar[Kind] = "date"
 
     def _label(self, cut: float) -> str:
         return f"within {cut:g} day{'s' * (cut != 1)}"
@@ -82,7 +82,7 @@ class Relative(Number):
 class DayMonthSwapped(Comparator):
     """The dates are equal once day and month change places in one."""
 
-    kind = "date"
+    kind: ClassVar[Kind] = "date"
 
     @property
     def labels(self) -> list[str]:

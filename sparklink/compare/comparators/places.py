@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 import pyarrow as pa
@@ -10,7 +11,7 @@ from scipy.spatial import cKDTree
 from sparklink.compare.comparators.base import Columns, Comparator, Distances, level_within
 from sparklink.compare.neighbours import Neighbours
 from sparklink.errors import InputError
-from sparklink.records.inputs import Input
+from sparklink.records.inputs import Input, Kind
 from sparklink.segments import Array
 
 EARTH_RADIUS = 6371.0088
@@ -20,7 +21,7 @@ EARTH_RADIUS = 6371.0088
 class Kilometres(Comparator):
     """The great-circle distance between two places, each given in degrees by two columns."""
 
-    kind = "number"
+    kind: ClassVar[Kind] = "number"
 
     latitude: Columns
     longitude: Columns

@@ -1,0 +1,37 @@
+"""The arguments and options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from sparklink.api.linking import overlay
+from sparklink.spec.job import Job
+from sparklink.spec.loading import JobLike, load_job, parse_setting
+
+Files = Annotated[list[str], typer.Argument(metavar="A B", help="The files to link.", show_default=False)]
+Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder to write.", show_default=False)]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what is in DIR.")]
+Config = Annotated[Path, typer.Option("--config", metavar="JOB.yaml", help="The job file.")]
+Model = Annotated[str | None, typer.Option("--model", metavar="NAME", help="The model, in place of the job's.")]
+Settings = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Overlay the job, as in model.iterations=2000.")
+]
+Seed = Annotated[int, typer.Option("--seed", metavar="N", help="The same seed gives the same result.")]
+Engine = Annotated[
+    str | None, typer.Option("--engine", metavar="local|spark", help="By default, as the input calls for.")
+]
+Master = Annotated[str | None, typer.Option("--master", metavar="URL", help="A Spark master or Spark Connect address.")]
+Work = Annotated[
+    str | None, typer.Option("--work", metavar="PATH", help="Keep the stages here, for later runs to reuse.")
+]
+Known = Annotated[
+    str | None,
+    typer.Option("--known", metavar="FILE", help="Pairs of known status: id_a, id_b, and match as yes or no."),
+]
+Quiet = Annotated[bool, typer.Option("--quiet", help="Show warnings and errors only.")]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+
+
+def job_from(config: JobLike, model: str | None, settings: list[str] | None) -> Job:
+    return load_job(config, overlay(model, [parse_setting(setting) for setting in settings or []]))

@@ -1,0 +1,66 @@
+"""Progress and warnings on standard error: bars in a terminal, and log lines elsewhere."""
+
+import logging
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+
+from sparklink.api.progress import LoggedProgress, logger
+from sparklink.engines.base import Progress
+
+
+def printable(text: str) -> str:
+    """Users' text must not steer their terminal, or pass for another line of a log."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
+class _Lines(logging.Handler):
+    def __init__(self, timed: bool) -> None:
+        super().__init__()
+        self.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s" if timed else "%(message)s"))
+        self._timed = timed
+
+    def emit(self, record: logging.LogRecord) -> None:
+        mark = "warning: " if record.levelno == logging.WARNING and not self._timed else ""
+        print(mark + printable(self.format(record)), file=sys.stderr, flush=True)
+
+
+class _Bars(LoggedProgress):
+    """One bar for each stage, which its later steps reuse."""
+
+    def __init__(self) -> None:
+        from rich import progress
+        from rich.console import Console
+
+        columns = progress.TextColumn("{task.description:<12}"), progress.BarColumn(), progress.TimeElapsedColumn()
+        self.bars = progress.Progress(*columns, console=Console(stderr=True), transient=True)
+        self._of_label: dict[str, progress.TaskID] = {}
+
+    @contextmanager
+    def step(self, label: str, tasks: int | None) -> Iterator[Callable[[], None]]:
+        if label not in self._of_label:
+            self._of_label[label] = self.bars.add_task(label)
+        bar = self._of_label[label]
+        task = next(task for task in self.bars.tasks if task.id == bar)
+        task.total, task.completed, task.finished_time = tasks, 0, None
+        yield partial(self.bars.advance, bar)
+        self.bars.update(bar, total=1, completed=1)
+
+
+@contextmanager
+def screen(quiet: bool) -> Iterator[Progress]:
+    in_terminal = sys.stderr.isatty()
+    handler, level = _Lines(timed=not in_terminal), logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.WARNING if quiet else logging.INFO)
+    try:
+        if quiet or not in_terminal:
+            yield LoggedProgress()
+        else:
+            bars = _Bars()
+            with bars.bars:
+                yield bars
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)

@@ -1,0 +1,67 @@
+"""The commands that make up their own files."""
+
+import tempfile
+from pathlib import Path
+from typing import Annotated
+
+import pandas as pd
+import typer
+
+from sparklink.cli import linking, options
+from sparklink.errors import InputError, unknown
+from sparklink.simulation.files import write_simulation
+from sparklink.simulation.scenario import Scenario
+from sparklink.spec.loading import explain
+
+_USUAL = {name: field.default for name, field in Scenario.model_fields.items()}
+
+
+def simulate(
+    out: options.Out,
+    records: Annotated[int, typer.Option(help="People in the first file.")] = _USUAL["records"],
+    files: Annotated[int, typer.Option(help="Number of files.")] = _USUAL["files"],
+    size_ratio: Annotated[float, typer.Option(help="A later file's size over the first's.")] = _USUAL["size_ratio"],
+    overlap: Annotated[float, typer.Option(help="Share of a later file that is in the first.")] = _USUAL["overlap"],
+    typos: Annotated[float, typer.Option(help="Chance of a typo in each name and street.")] = _USUAL["typos"],
+    errors: Annotated[float, typer.Option(help="Chance that a value is someone else's.")] = _USUAL["errors"],
+    missing: Annotated[float, typer.Option(help="Share of values that are missing.")] = _USUAL["missing"],
+    mechanism: Annotated[str, typer.Option(metavar="mcar|mar|nmar", help="How they go missing.")] = _USUAL["mechanism"],
+    households: Annotated[bool, typer.Option(help="Let relatives share a name and address.")] = _USUAL["households"],
+    movers: Annotated[float, typer.Option(help="Share of households that move between files.")] = _USUAL["movers"],
+    duplicates: Annotated[float, typer.Option(help="Share of people repeated in a file.")] = _USUAL["duplicates"],
+    copies: Annotated[int, typer.Option(help="Records of each repeated person.")] = _USUAL["copies"],
+    seed: options.Seed = 0,
+    kind: Annotated[str, typer.Option("--format", metavar="csv|parquet", help="The files' format.")] = "csv",
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Write files of made-up people, with their truth and a job file."""
+    given = {name: value for name, value in locals().items() if name in _USUAL} | {"mechanism": mechanism.lower()}
+    if kind not in ("csv", "parquet"):
+        raise InputError(unknown("format", kind, ["csv", "parquet"]))
+    try:
+        scenario = Scenario.model_validate(given)
+    except ValueError as error:
+        raise InputError(explain(error)) from None
+    paths = write_simulation(scenario, out, "csv" if kind == "csv" else "parquet", overwrite)
+    print(f"Wrote {', '.join(path.name for path in paths)}, truth.{kind} and job.yaml in {out}.")
+
+
+def demo(
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="By default, a new temporary folder.")] = None,
+    engine: options.Engine = None,
+    master: options.Master = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Make up two small files, link them, and check the links against the truth."""
+    out = out or Path(tempfile.mkdtemp(prefix="sparklink-demo-"))
+    files = list(map(str, write_simulation(Scenario(records=3000), out, "csv", overwrite)))
+    print(f"sparklink link {' '.join(files)} --config {out / 'job.yaml'} --out {out / 'result'}", flush=True)
+    linking.link(files, out / "result", out / "job.yaml", engine=engine, master=master, overwrite=overwrite)
+    entity, links = (
+        pd.read_csv(out / "truth.csv").set_index("rec_id")["entity"],
+        pd.read_parquet(out / "result/links.parquet"),
+    )
+    right = (links["id_a"].map(entity) == links["id_b"].map(entity)).sum()
+    print(
+        f"By the truth, {right:,} of the {len(links):,} links are right, of {entity.duplicated().sum():,} true matches."
+    )

@@ -1,0 +1,63 @@
+"""What a job would do, found without comparing its pairs."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from sparklink.blocking.rules import KeyReader, Rule
+from sparklink.engines.base import Engine
+from sparklink.engines.parcels import Inbox, Parcel, to_table
+from sparklink.pipeline.linkage import files_of_pass, is_swapped
+from sparklink.pipeline.one_pass import Planned, plan_pass
+from sparklink.pipeline.read import read_files
+from sparklink.pipeline.summary import describe_blocking
+from sparklink.records.sources import Source
+from sparklink.segments import Array, position_in
+from sparklink.spec.job import Job
+from sparklink.spec.passes import inputs_of, passes_of
+
+# Core-seconds, from the measurements in docs/benchmarks.md.
+_READ, _ROUTE, _PAIR_ALONE, _SAMPLE = 1.2e-5, 1.5e-6, 2.5e-7, 6e-5
+
+
+def preview(engine: Engine, job: Job, sources: Sequence[Source], seed: int) -> dict[str, Any]:
+    """Later passes are shown on all records, since what the earlier ones leave is not known yet."""
+    files, warnings = read_files(engine, sources, job.id, inputs_of(job))
+    passes = []
+    for one in passes_of(job):
+        a, b = files_of_pass(engine, one, files, is_swapped(job, *files), [])
+        if a.count and b.count:
+            passes.append(_describe(engine, plan_pass(engine, job, one, a, b, seed, refuse=False)))
+    records = {file.source: file.count for file in files}
+    return {"records": records, "passes": passes, "pair_limit": job.limits.pairs, "warnings": warnings}
+
+
+def _describe(engine: Engine, planned: Planned) -> dict[str, Any]:
+    a, b, censuses = planned.a, planned.b, planned.censuses
+    described = describe_blocking(planned)
+    blocks = [census.largest.block for census in censuses]
+    stage = engine.run("plan", partial(_name_keys, planned.one.rules, blocks), {"records": a.records}, len(a.shards))
+    found = engine.collect(stage, "keys")["keys"].to_pydict()
+    keys = dict(zip(zip(found["rule"], found["place"], strict=True), found["key"], strict=True))
+    for number, (rule, census) in enumerate(zip(described["rules"], censuses, strict=True)):
+        sizes = zip(census.largest.n_a.tolist(), census.largest.n_b.tolist(), strict=True)
+        rule["largest"] = [
+            {"key": keys[number, place], "records": {a.source: n_a, b.source: n_b}}
+            for place, (n_a, n_b) in enumerate(sizes)
+        ]
+    pairs = sum(census.pairs for census in censuses)
+    in_large = sum(census.large.pairs.sum() for census in censuses)
+    seconds = (a.count + b.count) * (_READ + _ROUTE * len(censuses)) + b.count * _SAMPLE
+    seconds += in_large * planned.piloted.seconds_per_pair + (pairs - in_large) * _PAIR_ALONE
+    tasks = planned.comparison.tasks[-1].stop
+    return described | {"model": planned.one.model.name, "pairs": pairs, "tasks": tasks, "core_seconds": float(seconds)}
+
+
+def _name_keys(rules: Sequence[Rule], blocks: Sequence[Array], task: int, inbox: Inbox) -> Iterator[Parcel]:
+    reader = KeyReader(inbox["records"])
+    for number, (rule, wanted) in enumerate(zip(rules, blocks, strict=True)):
+        place, rows = np.unique(position_in(wanted, reader.blocks(rule, spread=False)[0]), return_index=True)
+        text = rule.text(reader.records.take(rows[place >= 0]))
+        yield Parcel("keys", 0, to_table(rule=np.full(len(text), number), place=place[place >= 0], key=text))

@@ -1,0 +1,1 @@
+"""Made-up files of people, with the truth of who is who."""

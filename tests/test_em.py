@@ -1,0 +1,132 @@
+from itertools import product
+
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+from scipy.special import logsumexp
+
+from sparklink.compare.patterns import Classes, Layout, Totals
+from sparklink.models import em
+from sparklink.models.diagnostics import convergence
+from sparklink.models.latent_classes import PatternTable
+from sparklink.models.log_linear import LogLinear
+from sparklink.models.pack import BlockFits
+from sparklink.models.pair_em import Belief, fit_pairs
+from sparklink.models.pairwise import PairCounts
+from sparklink.models.trouble import TROUBLES, troubles
+from tests import priors
+from tests.packs import infer, pack_of, pass_for, plain_fit
+
+SIZES = (3, 2, 2, 4)
+LAYOUT = Layout(SIZES)
+FIT = plain_fit(LAYOUT)
+
+
+def levels_of(seed, blocks=3, n_b=20, n_a=30):
+    is_match = np.broadcast_to(np.eye(n_b, n_a, dtype=bool) & (np.arange(n_a) % 2 == 0), (blocks, n_b, n_a))
+    return priors.draw_levels(FIT.m.levels[None], FIT.u.levels[None], SIZES, is_match, np.random.default_rng(seed))
+
+
+def never_falls(objectives):
+    return len(objectives) > 3 and np.diff(objectives).min() > -1e-7 and objectives[-1] > objectives[0]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_fabls_objective_never_falls(seed):
+    one = pass_for(SIZES, {"name": "fabl", "method": "em"}, 90, 60)
+    assert never_falls(
+        em.maximise(*one.model.problem(one.setting, pack_of(LAYOUT, levels_of(seed), FIT)), 0.5, 200, 1e-9)[2]
+    )
+
+
+@pytest.mark.parametrize(
+    "more", [{}, {"log_linear": True}, {"rate_belief": Belief(0.02, 0.3), "movers": (3, Belief(0.2, 0.5))}], ids=str
+)
+def test_fastlinks_objective_never_falls(more):
+    counts = PairCounts.of(LAYOUT, pack_of(LAYOUT, levels_of(0), FIT).totals, 3)
+    m, u = (np.tile(one.pooled, (3, 1)) for one in (FIT.m, FIT.u))
+    assert never_falls(fit_pairs(counts, m, u, np.full(3, 0.1), 150, 1e-9, **more).objectives)
+
+
+def expected_counts(density, total):
+    patterns = np.array(list(product(*map(range, SIZES)))) @ LAYOUT.strides
+    return patterns, total * np.exp(density.log_density(LAYOUT.indicators(patterns)))
+
+
+def test_fastlink_recovers_the_parameters_and_gives_priors_their_weight():
+    patterns, pairs = expected_counts(Classes(np.array([0.1, 0.9]), np.vstack([FIT.m.levels, FIT.u.levels])), 1e7)
+    counts = PairCounts.of(LAYOUT, Totals(0 * patterns, patterns, pairs), 1)
+    start = em.guessed_m(LAYOUT)[None], LAYOUT.normalise(np.ones((1, LAYOUT.width))), np.array([0.3])
+    plain = fit_pairs(counts, *start, 20_000, 1e-9).fits
+    np.testing.assert_allclose([plain.m[0], plain.u[0]], [FIT.m.pooled, FIT.u.pooled], atol=1e-3)
+    assert plain.match_rate[0] == pytest.approx(0.1, abs=1e-3)
+    told = fit_pairs(counts, *start, 20_000, 1e-9, Belief(0.2, 0.75), (1, Belief(0.5, 0.999))).fits
+    assert told.match_rate[0] == pytest.approx(0.75 * 0.2 + 0.25 * told.matches[0] / 1e7, rel=1e-4)
+    assert told.m[0, LAYOUT.lasts[1]] == pytest.approx(0.5, abs=1e-3)
+
+
+def test_the_log_linear_table_equals_a_poisson_regression():
+    digits = np.array(list(product(*map(range, SIZES))))
+    patterns, counts = digits @ LAYOUT.strides, np.random.default_rng(0).gamma(1, 1e6, len(digits))
+    table = LogLinear(LAYOUT, patterns, FIT.u.pooled)
+    for _ in range(100):
+        table.step(counts)
+    main = LAYOUT.indicators(patterns).toarray()
+    design = (main[:, :, None] * main[:, None, :]).reshape(len(main), -1)
+    best = minimize(
+        lambda x: logsumexp(design @ x) - counts @ (design @ x) / counts.sum(), np.zeros(design.shape[1]), tol=1e-8
+    ).x
+    np.testing.assert_allclose(table.log_density(), design @ best - logsumexp(design @ best), atol=2e-3)
+
+
+def test_latent_classes_are_added_only_where_there_are_some():
+    rare = Classes(np.array([0.99, 0.01]), np.vstack([FIT.u.levels, LAYOUT.normalise(FIT.m.levels**3)]))
+    for truth in (FIT.u, rare):
+        patterns, expected = expected_counts(truth, 1e6)
+        halves = np.random.default_rng(0).poisson([expected] * 2).astype(float)
+        found = PatternTable.of(LAYOUT, patterns).grow(
+            FIT.u, halves, np.full(LAYOUT.width, 0.1), 5, np.ones(len(patterns))
+        )
+        np.testing.assert_allclose(found.shares, truth.shares, atol=0.002)
+
+
+@pytest.mark.parametrize(
+    "model", [{"name": "fabl"}, {"name": "brl"}, {"name": "fabl", "method": "em"}, {"name": "fastlink"}], ids=str
+)
+def test_no_probability_underflows(model):
+    sizes = (2,) * 39
+    levels = np.broadcast_to(1 - np.eye(30, 40, dtype=int)[None, :, :, None], (1, 30, 40, 39))
+    tiny = {} if model["name"] == "fastlink" else {"priors": {"m": 1e-6, "u": 1e-6}, "iterations": 50}
+    probability = infer(model | tiny, sizes, levels).probability.reshape(30, 40)
+    assert (probability > 0).all()
+    np.testing.assert_allclose(probability, np.eye(30, 40), atol=1e-6)
+
+
+def test_diagnostics_of_an_autoregressive_chain():
+    rng, rho = np.random.default_rng(0), 0.8
+    trace = rng.standard_normal((4, 5000, 3))
+    for t in range(1, 5000):
+        trace[:, t] += rho * trace[:, t - 1]
+    trace[0, :, 1] += 5
+    trace[..., 2] = 7
+    r_hat, effective = convergence(trace)
+    assert r_hat[0] < 1.01 < 1.3 < r_hat[1]
+    assert r_hat[2] == 1
+    assert effective[0] == pytest.approx(20_000 * (1 - rho) / (1 + rho), rel=0.15)
+
+
+def test_each_kind_of_trouble_is_told_apart():
+    good, bad = LAYOUT.normalise(FIT.m.pooled**2), FIT.u.pooled
+    m, u = np.array([good, good, bad, bad, good, good]), np.array([bad, bad, good, bad, bad, bad])
+    matches, converged, unknown = np.array([50, 50, 50, 50, 1, 500]), np.arange(6) != 1, np.full(6, np.nan)
+    found = troubles(
+        LAYOUT, BlockFits(m, u, unknown, matches, converged, unknown, unknown), np.full(6, 50), np.full(6, 100)
+    )
+    assert [[TROUBLES[k] for k in np.flatnonzero(row)] for row in found] == [
+        [],
+        ["did not converge"],
+        ["classes swapped"],
+        ["classes collapsed"],
+        ["classes collapsed"],
+        ["too many matches"],
+    ]

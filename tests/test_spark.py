@@ -1,0 +1,64 @@
+"""The Spark engine, on a real local Spark."""
+
+import pandas as pd
+import pytest
+
+import sparklink
+from sparklink.pipeline import read
+from tests.truth import table
+
+pytestmark = [pytest.mark.xdist_group("spark"), pytest.mark.filterwarnings("ignore::FutureWarning")]
+
+
+def frame(spark, records):
+    return spark.createDataFrame(records.to_numpy().tolist(), ", ".join(f"`{name}` string" for name in records))
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"blocking": [["dob"], ["zip", {"column": "last", "prefix": 2}]], "model.draws": 2},
+        {"blocking": [["sex"]], "model.name": "fabl"},
+    ],
+    ids=["mixture", "fabl"],
+)
+def test_spark_gives_the_same_tables_however_the_rows_are_spread(spark, people, job, settings, monkeypatch, tmp_path):
+    monkeypatch.setattr(read, "SHARD_RECORDS", 250)
+    expected = sparklink.link(people["a"], people["b"], job=job, settings=settings)
+    a, b = frame(spark, people["a"].sample(frac=1, random_state=1)).repartition(5), frame(spark, people["b"])
+    before = spark.conf.getAll
+    result = sparklink.link(a, b, job=job, settings=settings)
+    assert result.summary["engine"] == "spark"
+    assert table(result.links) == table(expected.links)
+    assert spark.conf.getAll == before
+    result.save(tmp_path / "out")
+    saved = sparklink.load(tmp_path / "out")
+    for name in ("candidates", "entities", *["draws"] * ("model.draws" in settings)):
+        assert table(getattr(saved, name)) == table(getattr(expected, name))
+    assert saved.summary["overlap"] == expected.summary["overlap"]
+
+
+def test_a_file_on_spark_with_numbered_rows_and_a_second_run_that_resumes(spark, people, job, tmp_path, monkeypatch):
+    monkeypatch.setattr("sparklink.engines.spark_sources.SHIPPED_BYTES", 0)
+    del job["id"]
+    people["a"].to_csv(tmp_path / "a.csv", index=False)
+    expected = sparklink.link(people["a"], people["b"], job=job)
+    for resumed in ([], ["pilot", "compare", "merge", "sample"]):
+        result = sparklink.link(tmp_path / "a.csv", people["b"], job=job, engine="spark", work=tmp_path / "work")
+        assert result.summary["resumed_stages"] == resumed
+        assert table(result.links) == table(expected.links)
+
+
+def test_a_mistake_found_by_an_executor_is_one_line(spark, people, job):
+    with pytest.raises(sparklink.InputError, match=r"^file a: the id 'a00000003' is on 2 records; [^\n]*$"):
+        sparklink.link(frame(spark, pd.concat([people["a"], people["a"][3:4]])), people["b"], job=job)
+
+
+@pytest.mark.parametrize("count", [2, 7, 64])
+def test_every_task_gets_a_partition_of_its_own(spark, count):
+    from pyspark.sql.functions import spark_partition_id
+
+    from sparklink.engines.spark import lane_keys
+
+    lanes = spark.createDataFrame([(int(key),) for key in lane_keys(count)], "lane int").repartition(count, "lane")
+    assert dict(lanes.select(spark_partition_id(), "lane").collect()) == dict(enumerate(lane_keys(count)))
