@@ -101,7 +101,7 @@ def test_odd_input_gives_a_result_and_a_warning(people, job, model):
 
 @pytest.mark.parametrize("model", ["mixture", "fabl", "brl", "fastlink"])
 def test_nobody_in_common(people, job, model):
-    job["fields"] = {name: job["fields"][name] for name in ("first", "middle", "sex", "dob")}
+    job["fields"] = {name: job["fields"][name] for name in ("first", "middle", "dob")}
     result = sparklink.link(people["a"][:300], people["a"][300:], job=job, model=model)
     assert warned(result, "nobody in common")
 

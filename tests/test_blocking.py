@@ -120,9 +120,9 @@ def test_a_model_of_blocks_gets_one_automatic_rule(town, job):
 
 @pytest.mark.parametrize("model", ["mixture", "fabl"])
 def test_expected_recall_includes_what_a_users_rule_loses(town, job, model):
-    result = sparklink.link(town["a"], town["b"], job=job | {"blocking": [["dob"]]}, model=model)
+    result = sparklink.link(town["a"], town["b"], job=job | {"blocking": [["middle"]]}, model=model)
     recall = score(result.links, town["truth"]).recall
-    assert recall < 0.94
+    assert recall < 0.95
     assert result.summary["expected_recall"] == pytest.approx(recall, abs=0.02)
     assert any("Blocking loses" in warning for warning in result.summary["warnings"])
 

@@ -110,7 +110,7 @@ def test_without_an_id_the_rows_are_numbered_from_zero(people, job):
 
 
 def test_review_takes_the_doubtful_records(people, job):
-    job |= {"fields": {name: job["fields"][name] for name in ("first", "sex", "zip")}}
+    job |= {"fields": {name: job["fields"][name] for name in ("first", "sex", "house")}}
     plain, careful = link(people, job), link(people, job, settings={"decide.losses.review": 0.1})
     reviewed = careful.candidates.query("decision == 'review'")
     assert careful.summary["reviews"] == len(reviewed) > 0

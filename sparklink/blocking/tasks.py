@@ -73,6 +73,7 @@ class RuleTasks:
         place = position_in(self.large.block, block)
         small = np.flatnonzero((place < 0) & (block != MISSING) & (self.small_tasks > 0))
         rows = np.flatnonzero(place >= 0)
+        rows = rows[self.chunks_b[place[rows]] > 0]  # A block that only one file has goes nowhere.
         place = place[rows]
         own, other = (self.chunks_a, self.chunks_b) if is_a else (self.chunks_b, self.chunks_a)
         copy = owners(other[place])

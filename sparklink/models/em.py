@@ -35,20 +35,27 @@ class PilotCells:
     record: Array
     factor: Array
     """Each cell's pairs over its record's n_A, times any constant part of its weight."""
+    pairs: Array
     records: int
+    pairwise: bool
+    """Whether a record may have several matches. The rate is then its expected number of them."""
 
     @staticmethod
-    def of(pilot: Pilot) -> "PilotCells":
+    def of(pilot: Pilot, pairwise: bool = False) -> "PilotCells":
         cells = pilot.cells.take(pilot.cells.firsts)
         kind, first = numbered(cells.pattern)
         kinds = Kinds(pilot.layout, np.zeros(len(first), np.int64), cells.pattern[first], 1)
-        return PilotCells(kinds, kind, cells.b, cells.pairs / pilot.n_a[cells.b], int(np.count_nonzero(pilot.n_a)))
+        records = int(np.count_nonzero(pilot.n_a))
+        return PilotCells(kinds, kind, cells.b, cells.pairs / pilot.n_a[cells.b], cells.pairs, records, pairwise)
 
-    def expect(self, log_ratio: Array, rate: float) -> tuple[Array, Array]:
-        """Each cell's expected matches, and the log likelihood ratio of each record that has cells."""
-        odds = safe_exp(log_ratio)[self.kind] * self.factor * (rate / (1 - rate))
-        total = 1 + np.bincount(self.record, odds)
-        return odds / total[self.record], np.log(total)
+    def expect(self, log_ratio: Array, rate: float) -> tuple[Array, float]:
+        """Each cell's expected matches, and the log likelihood against there being none."""
+        odds = safe_exp(log_ratio)[self.kind] * self.factor * rate
+        if self.pairwise:
+            odds /= self.pairs
+            return self.pairs * odds / (1 + odds), float(self.pairs @ np.log1p(odds) - self.records * rate)
+        total = 1 - rate + np.bincount(self.record, odds)
+        return odds / total[self.record], float(np.log(total / (1 - rate)).sum() + self.records * np.log1p(-rate))
 
     def by_kind(self, expected: Array) -> Array:
         return sum_by(self.kind, expected, len(self.kinds))
@@ -72,9 +79,9 @@ def fit_independent(pilot: Pilot) -> Fit:
     return Fit(Classes.single(np.exp(drawn.log_m)), Classes.single(np.exp(drawn.log_u)), rate, float(links.sum()))
 
 
-def possible_matches(pilot: Pilot, fit: Fit) -> tuple[Array, Array]:
+def possible_matches(pilot: Pilot, fit: Fit, pairwise: bool) -> tuple[Array, Array]:
     """A row of each of the pilot's cells that may hold a match, and the probability that it does."""
-    cells, indicators = PilotCells.of(pilot), pilot.layout.indicators(pilot.cells.pattern[pilot.cells.firsts])
+    cells, indicators = PilotCells.of(pilot, pairwise), pilot.layout.indicators(pilot.cells.pattern[pilot.cells.firsts])
     rarity = log_rarity(pilot.layout, fit.u, pilot.margins, cells.record, pilot.cells.pattern[pilot.cells.firsts])
     log_ratio = fit.m.log_density(indicators) - fit.u.log_density(indicators) + rarity
     each_alone = replace(cells, kind=np.arange(len(log_ratio)))

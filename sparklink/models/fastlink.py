@@ -133,7 +133,7 @@ class FastLink(Model):
         if self.fitting != "sample":
             by_kind = match_probability(log_ratio + prior[counts.kinds.group])
             left = counts.pairs / pack.parts[counts.kinds.group] - sum_by(kind, cells.pairs * 1.0, len(by_kind))
-            pruned = np.maximum(counts.kinds.by_group(left * by_kind), 0)
+            pruned = counts.kinds.by_group(left * by_kind)
         variance = (probability * (1 - probability)) @ cells.pairs + pruned.sum()
         overlap = count_draws((expected + pruned).sum(), variance, rng)
         return Posterior(

@@ -17,8 +17,11 @@ from sparklink.models.weights import Draw, Weights
 from sparklink.options import Options
 from sparklink.segments import Array, sum_by
 
-DOUBT = 0.03
-"""A record whose likeliest choice falls short of certainty by less is not redrawn at every sweep."""
+DOUBT = 0.007
+"""A record is doubtful if its likeliest choice is short of certain by this, times the interval of full sweeps.
+
+The interval grows with the pack, since the more records there are, the less any one moves the parameters.
+"""
 
 
 class Sampling(Options):
@@ -135,13 +138,10 @@ class _Chain:
         matching, rng, stored = self._matching, self._rng, sampling.stored(number)
         interval = int(np.clip(min(len(choices.key) // 4000, sampling.kept // 20), 2, 30))
         stride = 1 + interval // 10  # Neighbouring conditionals are too alike to be worth averaging them all.
-        everyone, doubtful, start = self._movers(self._odds)
+        everyone, doubtful, start = self._movers(self._odds, interval)
         if number:  # Later chains start with some or most of the links missing, so that R-hat means something.
-            start = (
-                start
-                * np.where(choices.target > 0, rng.random(len(choices.sizes)) < rng.random(), True)[choices.record]
-            )
-            start = choices.shares(start + 1e-300)
+            dropped = (rng.random(len(choices.sizes)) < rng.random())[choices.record] & (choices.target > 0)
+            start = choices.shares(np.where(dropped, 0, start) + 1e-300)
         matching.sweep(everyone, start)
         links, doubtful_shares = links_by_kind(choices.key[matching.state], len(kinds)), None
 
@@ -151,12 +151,15 @@ class _Chain:
             log_odds, rate, free = prior.draw(kinds.by_group(links), rng)
             table = weight_table(drawn.log_ratio + log_odds[kinds.group], free[kinds.group])
             if kept < 0 and iteration == sampling.warm_up // 2:
-                everyone, doubtful, _ = self._movers(table[choices.key] * choices.factor)
+                everyone, doubtful, _ = self._movers(table[choices.key] * choices.factor, interval)
             if iteration % interval == 0 or iteration == sampling.warm_up // 2 or iteration in stored or kept == 0:
                 self._sweep(everyone, table[choices.key] * choices.factor, self.shares if kept >= 0 else None)
                 links = links_by_kind(choices.key[matching.state], len(kinds))
                 settled = links - links_by_kind(choices.key[matching.state[doubtful.records]], len(kinds))
-                factor, conflicts = doubtful.choices.factor * matching.open_to(doubtful), matching.conflicts()
+                factor, conflicts = (
+                    doubtful.choices.factor * matching.open_to(doubtful.records, doubtful.choices.target),
+                    matching.conflicts(),
+                )
             elif len(doubtful.records):
                 if kept >= 0 and doubtful_shares is None:
                     doubtful_shares = np.zeros(len(factor))
@@ -174,11 +177,11 @@ class _Chain:
             self.shares[doubtful.at] += doubtful_shares
         return self
 
-    def _movers(self, odds: Array) -> tuple[Movers, Movers, Array]:
+    def _movers(self, odds: Array, interval: int) -> tuple[Movers, Movers, Array]:
         """All records, the doubtful ones, and the rough marginals that tell them apart."""
         choices, one_to_one = self._problem.choices, self._problem.prior.one_to_one
         rough = beliefs(choices, odds, one_to_one)
-        doubtful = np.flatnonzero(np.maximum.reduceat(rough, choices.starts) < 1 - DOUBT)
+        doubtful = np.flatnonzero(np.maximum.reduceat(rough, choices.starts) < 1 - DOUBT * interval)
         contested = odds if one_to_one else None
         everyone = Movers.among(choices, np.arange(len(choices.sizes)), contested)
         return everyone, Movers.among(choices, doubtful, contested), rough

@@ -53,11 +53,11 @@ class Matching:
         self._turn = np.full(len(self.state) + 1, _NOBODY)
         self._move(np.arange(len(self.state)), self.state)
 
-    def open_to(self, movers: Movers) -> Array:
-        """Whether each of the movers' choices is free of the records that stay."""
+    def open_to(self, records: Array, targets: Array) -> Array:
+        """Whether each target is free of all records but these."""
         moving = np.zeros(len(self.state) + 1, dtype=bool)
-        moving[movers.records], moving[_NOBODY] = True, True
-        return moving[self._holder[movers.choices.target]]
+        moving[records], moving[_NOBODY] = True, True
+        return moving[self._holder[targets]]
 
     def conditionals(self, movers: Movers, weights: Array) -> Array:
         """Each mover's full conditional: nothing for a record of A that another holds."""
@@ -81,8 +81,8 @@ class Matching:
         """Let rivals take each other's link: Larsen's replace and swap moves (appendix B.3) in one.
 
         Where one of two rivals holds their common target x, the other takes it, and the loser redraws
-        among its other choices. With T a record's weight apart from x, the Hastings ratio is the winner's
-        w(x) ÷ T over the loser's. The move stands if the loser's new choice is free at its turn.
+        among its other choices, less those that bystanders hold. With T a record's weight on those, the
+        Hastings ratio is the winner's w(x) ÷ T over the loser's. It stands if the new choice is free at its turn.
         """
         choices = movers.choices
         rivals = self._disjoint(movers)
@@ -94,7 +94,7 @@ class Matching:
         records = choices.record[rivals.ravel()]  # The losers, then the winners.
         sizes = choices.sizes[records]
         at, owner = ranges(choices.starts[records], sizes), owners(sizes)
-        others = weights[at] * (at != rivals.ravel()[owner])
+        others = weights[at] * (at != rivals.ravel()[owner]) * self.open_to(movers.records[records], choices.target[at])
         total = np.bincount(owner, others)
         starts = bounds(sizes)
         losers = slice(0, starts[count])
@@ -126,7 +126,7 @@ class Matching:
         """
         holder = self._holder[wanted]
         granted = (wanted == 0) | (holder == records)
-        self._turn[records] = np.arange(len(records))
+        self._turn[records] = np.where(holder == records, _NOBODY, np.arange(len(records)))
         leaves = self._turn[holder]
         self._turn[records] = _NOBODY
         vacant = holder == _NOBODY

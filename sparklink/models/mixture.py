@@ -12,6 +12,8 @@ from sparklink.models import gibbs
 from sparklink.models.base import Links, Model, Needs, Setting
 from sparklink.models.choices import Kinds, lay_out
 from sparklink.models.dirichlet import log_dirichlet
+from sparklink.compare.comparators.base import Columns
+from sparklink.models.duplicates import personal_fields
 from sparklink.models.em import count_draws
 from sparklink.models.link_prior import LinkPrior
 from sparklink.models.mixture_fit import fit_mixture
@@ -31,17 +33,23 @@ class Mixture(Model, gibbs.Sampling):
     match_classes: Annotated[int, Field(ge=1, le=16)] = 8
     """The most that may be chosen, as is `non_match_classes`."""
     non_match_classes: Annotated[int, Field(ge=1, le=40)] = 16
+    personal: Columns | None = None
+    """The fields that relatives do not share, by which duplicates are told from them."""
 
     def needs(self, links: Links) -> Needs:
         pairwise, exclusive = links == "many-to-many", links == "one-to-one"
         return Needs("file", own_u=True, pairwise=pairwise, totals="none", within_files=True, exclusive=exclusive)
 
     def check(self, setting: Setting) -> None:
+        for name in self.personal or ():
+            setting.index(name)
         if self.draws and setting.links == "many-to-many":
             raise ValueError("many-to-many links have no draws: each pair's probability stands alone")
 
     def fit(self, setting: Setting, pilot: Pilot, within: Sequence[Pilot]) -> Fit:
-        return fit_mixture(pilot, within, self.match_classes, self.non_match_classes)
+        return fit_mixture(
+            pilot, within, personal_fields(setting.fields, self.personal), self.match_classes, self.non_match_classes
+        )
 
     def infer(self, setting: Setting, pack: Pack, fit: Fit, pooled: Any, rng: np.random.Generator) -> Posterior:
         if setting.links == "many-to-many":

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sparklink.compare.patterns import Classes, Layout, Totals
-from sparklink.models.em import fit_independent
+from sparklink.models.em import fit_independent, guessed_m
+from sparklink.models.duplicates import like_matches, same_person
 from sparklink.models.latent_classes import PatternTable
 from sparklink.models.match_classes import MatchFitter
 from sparklink.models.pack import Fit, Pilot
@@ -18,6 +19,9 @@ U_PRIOR = 2.0
 ANCHOR = 20_000.0
 """The most that a class's pairs inside the files count for, when it is refitted on pairs across them."""
 
+MOST_GROWTH = 3.0
+"""A class may be this much commoner across the files than inside them. More, and it is swallowing matches."""
+
 FEWEST_COPIES = 0.002
 
 
@@ -26,34 +30,24 @@ class Inside:
     """The classes of pairs inside the files. They are non-matches, unless they are duplicates."""
 
     classes: Classes
-    per_record: Array
-    """(K,) Each class's pairs for one record."""
     anchor: Array
     """(K, L) Its counts, as a prior for refitting it."""
 
     @staticmethod
-    def of(within: Sequence[Pilot], plain: Fit, n_a: float, most: int) -> "Inside":
+    def of(within: Sequence[Pilot], u: Classes, n_a: float, most: int) -> "Inside":
         layout, split = within[0].layout, Totals.joined([pilot.totals for pilot in within])
         totals = split.pooled()
-        table, prior = PatternTable.of(layout, totals.pattern), U_PRIOR * layout.normalise(np.sqrt(plain.u.pooled))
+        table, prior = PatternTable.of(layout, totals.pattern), U_PRIOR * layout.normalise(np.sqrt(u.pooled))
         place = position_in(totals.pattern, split.pattern) + split.group * len(totals.count)
         halves = np.bincount(place, split.count, 2 * len(totals.count)).reshape(2, -1)
         # Patterns that could pass for matches are the ones whose u matters.
-        interest = np.exp(np.minimum(table.split(plain.m)[0] - table.split(plain.u)[0] - np.log(n_a), 0) / 2)
-        classes = table.grow(plain.u, halves, prior, most, interest)
+        interest = np.exp(
+            np.minimum(table.split(Classes.single(guessed_m(layout)))[0] - table.split(u)[0] - np.log(n_a), 0) / 2
+        )
+        classes = table.grow(u, halves, prior, most, interest)
         pairs = classes.shares * totals.count.sum()
         counts = (table.split(classes)[1] * totals.count) @ table.indicators.T
-        per_record = pairs / sum(len(pilot.n_a) for pilot in within)
-        return Inside(classes, per_record, counts * np.minimum(ANCHOR / pairs, 1)[:, None] + prior)
-
-    def like(self, layout: Layout, m: Classes) -> Array:
-        """(K,) The classes that agree wherever some class of matches does."""
-        chance = self.classes.pooled[layout.lasts]
-        own, of_matches = (np.maximum(1 - one.levels[:, layout.lasts] / chance, 0) for one in (self.classes, m))
-        telling = of_matches > 0.5
-        alike = ((own[:, None] > 0.6 * of_matches) | ~telling).all(axis=2)
-        alike &= (telling.sum(axis=1) >= 2) & (m.shares > 0.05)
-        return alike.any(axis=1) & (self.classes.shares < self.classes.shares.max())
+        return Inside(classes, counts * np.minimum(ANCHOR / pairs, 1)[:, None] + prior)
 
     def copy_rates(self, within: Sequence[Pilot], copies: Array) -> tuple[float, float]:
         """The share of each file's records that stand out as having a duplicate of one of these classes."""
@@ -62,38 +56,45 @@ class Inside:
             if copies.any() and len(pilot.cells):
                 fitter = MatchFitter.of(pilot, self.classes.only(~copies))
                 found = fitter.fit(self.classes.only(copies), 0.01, 50, fixed=True)
-                rate, sure = found.expected.sum() / len(pilot.n_a), found.expected[found.expected > 0.9].sum()
-                rates[k] = float(rate) * bool(rate >= FEWEST_COPIES and sure > max(0.6 * found.expected.sum(), 3))
+                has_one = np.bincount(fitter.cells.record, found.expected)
+                rate, sure = has_one.sum() / len(pilot.n_a), has_one[has_one > 0.9].sum()
+                rates[k] = float(rate) * bool(rate >= FEWEST_COPIES and sure > max(0.6 * has_one.sum(), 3))
         return rates[0], rates[-1]
 
 
-def fit_mixture(cross: Pilot, within: Sequence[Pilot], most_m: int, most_u: int) -> Fit:
+def fit_mixture(cross: Pilot, within: Sequence[Pilot], personal: Array, most_m: int, most_u: int) -> Fit:
     layout, plain = cross.layout, fit_independent(cross)
     if not any(len(pilot.totals.count) for pilot in within) or not len(cross.cells):
         return plain
-    inside = Inside.of(within, plain, cross.n_a.max(), most_u)
-    copies, rates, fit = np.zeros(len(inside.per_record), dtype=bool), (0.0, 0.0), None
-    # Matches that moved may show up only once the first duplicates are out of u, and they reveal more of them.
+    inside = Inside.of(within, plain.u, cross.n_a.max(), most_u)
+    seen = np.add.reduceat(cross.totals.pooled().margins(layout)[0], layout.starts) > 0
+    suspects = same_person(layout, inside.classes, seen, personal, cross.n_a.max())
+    copies, rates, fit = np.zeros_like(suspects), (0.0, 0.0), None
+    # The matches show which other classes are duplicates: people who moved, or who differ in a useless field.
     for _ in range(3):
-        more = copies | inside.like(layout, (fit or plain).m)
-        their_rates = inside.copy_rates(within, more) if (more != copies).any() else (0.0, 0.0)
+        their_rates = inside.copy_rates(within, suspects) if (suspects != copies).any() else (0.0, 0.0)
         if any(their_rates):
-            copies, rates = more, their_rates
+            copies, rates = suspects, their_rates
         elif fit:
             break
-        fit = _fit_across(cross, inside.classes.only(~copies), inside.anchor[~copies], plain, most_m)
+        fit = _fit_across(cross, inside.classes.only(~copies), inside.anchor[~copies], most_m)
+        suspects = copies | like_matches(layout, inside.classes, fit.m, 0 if copies.any() else 0.75 * seen.sum())
     assert fit
     return replace(fit, copies=rates)
 
 
-def _fit_across(cross: Pilot, u: Classes, anchor: Array, plain: Fit, most: int) -> Fit:
-    """Adjust u to the pairs across the files that are not matches, and then choose the classes of matches."""
+def _fit_across(cross: Pilot, u: Classes, anchor: Array, most: int) -> Fit:
+    """Adjust u to the pairs across the files that are not plainly matches, and then choose the classes of matches.
+
+    m starts from a guess and not from the independent fit, which takes relatives for matches when these are few.
+    """
     totals, fitter = cross.totals.pooled(), MatchFitter.of(cross, u)
-    matches = fitter.fit(plain.m, plain.match_rate, 40)
-    matched = np.append(fitter.cells.by_kind(matches.expected), 0)[
-        position_in(fitter.cells.kinds.pattern, totals.pattern)
-    ]
-    u = PatternTable.of(cross.layout, totals.pattern).fit(u, np.maximum(totals.count - matched, 0), anchor, 10, 1.0)[0]
+    matches = fitter.fit(Classes.single(guessed_m(cross.layout)), 0.1, 8)
+    place = position_in(fitter.cells.kinds.pattern, totals.pattern)
+    others = np.maximum(totals.count - np.append(fitter.cells.by_kind(matches.expected), 0)[place], 0)
+    adjusted = PatternTable.of(cross.layout, totals.pattern).fit(u, others, anchor, 10, 1.0)[0]
+    shares = np.minimum(adjusted.shares, MOST_GROWTH * u.shares)
+    u = Classes(shares / shares.sum(), adjusted.levels)
     fitter = MatchFitter.of(cross, u)
     matches = fitter.grow(fitter.fit(matches.m, matches.rate, 100), most)
     return Fit(matches.m, u, matches.rate, float(matches.expected.sum()))

@@ -5,19 +5,15 @@ from itertools import compress
 
 from sparklink.compare.patterns import Classes, Layout
 from sparklink.errors import in_words
+from sparklink.models.duplicates import beyond_chance
 from sparklink.models.pack import Fit
 from sparklink.segments import Array
-
-
-def _beyond_chance(layout: Layout, classes: Classes, u: Classes) -> Array:
-    """(K, F) Of the pairs that would not agree by chance, the share that agree."""
-    return 1 - classes.levels[:, layout.lasts] / u.pooled[layout.lasts]
 
 
 def non_matches_in_words(layout: Layout, names: Sequence[str], fit: Fit, n_a: float) -> list[str]:
     """Such as "non-matches that share last, house, street and zip: 1.9 per record"."""
     words = []
-    for share, agreement in zip(fit.u.shares, _beyond_chance(layout, fit.u, fit.u), strict=True):
+    for share, agreement in zip(fit.u.shares, beyond_chance(layout, fit.u, fit.u), strict=True):
         shared = list(compress(names, agreement > 0.5))
         some = list(compress(names, agreement > 0.15))
         how = (
@@ -35,7 +31,7 @@ def non_matches_in_words(layout: Layout, names: Sequence[str], fit: Fit, n_a: fl
 def matches_in_words(layout: Layout, names: Sequence[str], fit: Fit) -> list[str]:
     """Such as "matches that differ in house, street and zip: 20% of matches"."""
     words = []
-    for share, levels, agreement in zip(fit.m.shares, fit.m.levels, _beyond_chance(layout, fit.m, fit.u), strict=True):
+    for share, levels, agreement in zip(fit.m.shares, fit.m.levels, beyond_chance(layout, fit.m, fit.u), strict=True):
         differ = list(compress(names, (agreement < 0.5) & (levels[layout.lasts] > 0.25)))
         vary = list(compress(names, levels[layout.starts] < 0.6))
         how = (

@@ -43,8 +43,9 @@ def summarise(
     overlap = _overlap(list(finished.values()), seed)
     for number, done in finished.items():
         warnings += [f"Pass {number}: {text}" if len(finished) > 1 else text for text in _warnings(done)]
-    if not links:
-        warnings.append("No links were found. The files may have nobody in common; if they do, check the fields.")
+    if not links or right < 0.75 * links:
+        found = "The links are doubtful" if links else "No links were found"
+        warnings.append(f"{found}. The files may have nobody in common, or the fields may say too little.")
     low, high = np.quantile(overlap, [0.025, 0.975])
     return {
         "format_version": FORMAT_VERSION,
