@@ -169,3 +169,11 @@ def test_contested_links_do_not_stick():
     posterior = infer(model, sizes, np.tile(levels, (COPIES, 1, 1, 1)))
     assert np.abs(posterior.probability.reshape(COPIES, 3, 3) - expected).max() < 0.15
     np.testing.assert_allclose(posterior.probability.reshape(COPIES, 3, 3).mean(axis=0), expected, atol=0.015)
+
+
+def test_a_crowded_chain_stays_one_to_one():
+    levels = np.random.default_rng(0).integers(2, size=(1, 40, 40, 2))
+    strong = {"m": {"f0": [1e6, 1, 1], "f1": [1e6, 1]}, "match_rate": [1e4, 1]}
+    draws = infer({"name": "brl", "priors": strong, "iterations": 330, "draws": 297}, SIZES, levels).draws
+    assert min(map(len, draws)) > 30
+    assert all(len(set(rows % 40)) == len(set(rows // 40)) == len(rows) for rows in draws)

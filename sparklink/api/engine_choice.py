@@ -1,10 +1,6 @@
 """Which engine runs a job."""
 
-import atexit
 import os
-import shutil
-import tempfile
-import uuid
 from collections.abc import Sequence
 from importlib.util import find_spec
 from pathlib import Path
@@ -39,13 +35,12 @@ def choose_engine(
     from sparklink.engines.spark import SparkEngine
     from sparklink.engines.spark_work import CachedWork, FolderWork
 
-    if not session.is_on_this_machine(spark):
-        return SparkEngine(
-            progress, spark, FolderWork(spark, str(work), f"{work}/{uuid.uuid4().hex}") if work else CachedWork(spark)
-        )
-    scratch = tempfile.mkdtemp(prefix="sparklink-")
-    atexit.register(shutil.rmtree, scratch, ignore_errors=True)
-    return SparkEngine(progress, spark, FolderWork(spark, f"file:{Path(work or scratch).resolve()}", f"file:{scratch}"))
+    cache = CachedWork(spark, session.is_on_this_machine(spark))
+    if not work:
+        return SparkEngine(progress, spark, cache)
+    if cache.one_machine:
+        return SparkEngine(progress, spark, FolderWork(spark, f"file:{Path(work).resolve()}", cache))
+    return SparkEngine(progress, spark, FolderWork(spark, str(work)))
 
 
 def _wants_spark(sources: Sequence[Source]) -> bool:

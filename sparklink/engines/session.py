@@ -42,12 +42,15 @@ def spark_session(master: str | None) -> Any:
     settings = {"spark.ui.showConsoleProgress": "false", "spark.log.level": "ERROR"}
     if master.startswith("local"):
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+        os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
         settings |= {
             "spark.driver.memory": f"{min(max(memory_bytes() >> 32, 1), 4)}g",
-            "spark.driver.host": "127.0.0.1",
-            "spark.driver.bindAddress": "127.0.0.1",
             "spark.ui.enabled": "false",
+            # Spark only moves bytes here, so compiling its own code well costs more than it saves.
             "spark.sql.adaptive.enabled": "false",
+            "spark.sql.codegen.wholeStage": "false",
+            "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:+UseParallelGC",
+            "spark.python.daemon.module": "sparklink.engines.spark_daemon",
         }
     return builder.master(master).config(map=settings).getOrCreate()
 

@@ -2,6 +2,7 @@
 
 import re
 import uuid
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -74,7 +75,9 @@ class SparkEngine(Engine):
         lanes = functions.split(functions.lit(",".join(map(str, lane_keys(count)))), ",").cast("array<int>")
         lane = functions.element_at(lanes, (functions.col("task") % count + 1).cast("int"))
         rows = self._union(wiring).withColumn("lane", lane).repartition(count, "lane")
-        return rows.groupBy("lane", "task").applyInPandas(run, spark_tasks.ROWS)
+        with warnings.catch_warnings():  # These frames hold only integers, text and bytes, which any pandas handles.
+            warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas")
+            return rows.groupBy("lane", "task").applyInPandas(run, spark_tasks.ROWS)
 
     def _run(self, label: str, task: Task, wiring: Wiring, tasks: int, keep_as: str | None) -> Any:
         with self.step(label), _users_errors():

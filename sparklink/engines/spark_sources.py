@@ -4,7 +4,7 @@ from typing import Any
 
 from sparklink.records.sources import CsvSource, ParquetSource, Source, SparkSource
 
-SHIPPED_BYTES = 32 << 20
+SHIPPED_BYTES = 8 << 20
 """A file up to this size is read by the driver, so that the executors need not see it."""
 
 

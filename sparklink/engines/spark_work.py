@@ -36,9 +36,14 @@ class Work(ABC):
 
 @dataclass
 class CachedWork(Work):
-    """The executors' own disks, for a cluster with no work location."""
+    """The executors' own disks, if there is no work location."""
+
+    one_machine: bool
+    """If no executor can be lost, the lineage need not be kept, and planning is much quicker without it."""
 
     def keep(self, rows: Any, identity: str | None) -> Any:
+        if self.one_machine:
+            return rows.localCheckpoint()
         try:
             rows = rows.persist(StorageLevel.DISK_ONLY)
         except Exception as error:
@@ -52,11 +57,13 @@ class FolderWork(Work):
     """Parquet files under a path that all executors can write. A stage is marked as done last."""
 
     path: str
-    scratch: str
-    """Where the stages go that no later run will want."""
+    scratch: Work | None = None
+    """Where the stages go that no later run will want; by default, under `path` too."""
 
     def keep(self, rows: Any, identity: str | None) -> Any:
-        path = f"{self.path}/{identity}" if identity else f"{self.scratch}/{uuid.uuid4().hex}"
+        if self.scratch and not identity:
+            return self.scratch.keep(rows, None)
+        path = f"{self.path}/{identity or uuid.uuid4().hex}"
         rows.write.mode("overwrite").options(**_PARQUET).partitionBy("port").parquet(path)
         if identity:
             self.spark.range(1, numPartitions=1).write.mode("overwrite").parquet(f"{path}.done")

@@ -31,7 +31,9 @@ class Needs:
     scope: Literal["block", "file"] = "block"
     """Whether u and n_A are the block's, or those of all pairs. Only the latter allows overlapping rules."""
     own_u: bool = False
-    """Whether each record's margins are wanted."""
+    """Whether `Pack.log_ratio` is to go by each record's own u."""
+    margins: bool = False
+    """Whether, besides, the pack is to hold each record's margins."""
     pairwise: bool = False
     """Whether pairs are matches independently, so that a likely cell must keep all its ids."""
     totals: Literal["none", "margins", "patterns"] = "margins"

@@ -85,8 +85,8 @@ class FastLink(Model):
     def needs(self, links: Links) -> Needs:
         own = bool(self.reweight)
         if self.fitting == "sample":
-            return Needs("file", own, pairwise=True, totals="none")
-        return Needs("block", own, pairwise=True, totals="patterns", pooled_totals=self.fitting == "pooled")
+            return Needs("file", own, own, pairwise=True, totals="none")
+        return Needs("block", own, own, pairwise=True, totals="patterns", pooled_totals=self.fitting == "pooled")
 
     def check(self, setting: Setting) -> None:
         for name in [*self.reweight, *filter(None, [self.priors.address])]:

@@ -32,23 +32,20 @@ class MatchFitter:
     cells: PilotCells
     table: PatternTable
     log_u: Array
-    pairs: Array
-    """(cells,)"""
 
     @staticmethod
-    def of(pilot: Pilot, u: Classes) -> "MatchFitter":
-        cells, heads = PilotCells.of(pilot), pilot.cells.take(pilot.cells.firsts)
+    def of(pilot: Pilot, u: Classes, pairwise: bool = False) -> "MatchFitter":
+        cells, heads = PilotCells.of(pilot, pairwise), pilot.cells.take(pilot.cells.firsts)
         rarity = np.exp(log_rarity(pilot.layout, u, pilot.margins, heads.b, heads.pattern))
         table = PatternTable.of(pilot.layout, cells.kinds.pattern)
-        return MatchFitter(replace(cells, factor=cells.factor * rarity), table, table.split(u)[0], heads.pairs)
+        return MatchFitter(replace(cells, factor=cells.factor * rarity), table, table.split(u)[0])
 
     def fit(self, m: Classes, rate: float, steps: int, fixed: bool = False) -> Matches:
         """With `fixed`, only the rate is fitted."""
         cells, prior, before = self.cells, M_GUESS_WEIGHT * guessed_m(self.table.layout), -np.inf
         for step in range(steps + 1):
             density, membership = self.table.split(m)
-            expected, by_record = cells.expect(density - self.log_u, rate)
-            likelihood = float(by_record.sum() + cells.records * np.log1p(-rate))
+            expected, likelihood = cells.expect(density - self.log_u, rate)
             if step == steps or abs(likelihood - before) < 0.02:
                 break
             rate, before = cells.rate(expected.sum()), likelihood
@@ -58,7 +55,7 @@ class MatchFitter:
     def clarity(self, matches: Matches) -> Array:
         """(K,) For each class, the mean probability of the pairs that it takes for matches."""
         membership = self.table.split(matches.m)[1]
-        sure = membership @ self.cells.by_kind(matches.expected**2 / self.pairs)
+        sure = membership @ self.cells.by_kind(matches.expected**2 / self.cells.pairs)
         return sure / np.maximum(membership @ self.cells.by_kind(matches.expected), 1e-9)
 
     def grow(self, best: Matches, most: int) -> Matches:

@@ -48,7 +48,12 @@ class Mixture(Model, gibbs.Sampling):
 
     def fit(self, setting: Setting, pilot: Pilot, within: Sequence[Pilot]) -> Fit:
         return fit_mixture(
-            pilot, within, personal_fields(setting.fields, self.personal), self.match_classes, self.non_match_classes
+            pilot,
+            within,
+            personal_fields(setting.fields, self.personal),
+            setting.links == "many-to-many",
+            self.match_classes,
+            self.non_match_classes,
         )
 
     def infer(self, setting: Setting, pack: Pack, fit: Fit, pooled: Any, rng: np.random.Generator) -> Posterior:

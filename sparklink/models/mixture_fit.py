@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparklink.compare.patterns import Classes, Layout, Totals
+from sparklink.compare.patterns import Classes, Totals
 from sparklink.models.em import fit_independent, guessed_m
 from sparklink.models.duplicates import like_matches, same_person
 from sparklink.models.latent_classes import PatternTable
@@ -62,7 +62,9 @@ class Inside:
         return rates[0], rates[-1]
 
 
-def fit_mixture(cross: Pilot, within: Sequence[Pilot], personal: Array, most_m: int, most_u: int) -> Fit:
+def fit_mixture(
+    cross: Pilot, within: Sequence[Pilot], personal: Array, pairwise: bool, most_m: int, most_u: int
+) -> Fit:
     layout, plain = cross.layout, fit_independent(cross)
     if not any(len(pilot.totals.count) for pilot in within) or not len(cross.cells):
         return plain
@@ -77,24 +79,24 @@ def fit_mixture(cross: Pilot, within: Sequence[Pilot], personal: Array, most_m: 
             copies, rates = suspects, their_rates
         elif fit:
             break
-        fit = _fit_across(cross, inside.classes.only(~copies), inside.anchor[~copies], most_m)
+        fit = _fit_across(cross, inside.classes.only(~copies), inside.anchor[~copies], pairwise, most_m)
         suspects = copies | like_matches(layout, inside.classes, fit.m, 0 if copies.any() else 0.75 * seen.sum())
     assert fit
     return replace(fit, copies=rates)
 
 
-def _fit_across(cross: Pilot, u: Classes, anchor: Array, most: int) -> Fit:
+def _fit_across(cross: Pilot, u: Classes, anchor: Array, pairwise: bool, most: int) -> Fit:
     """Adjust u to the pairs across the files that are not plainly matches, and then choose the classes of matches.
 
     m starts from a guess and not from the independent fit, which takes relatives for matches when these are few.
     """
-    totals, fitter = cross.totals.pooled(), MatchFitter.of(cross, u)
+    totals, fitter = cross.totals.pooled(), MatchFitter.of(cross, u, pairwise)
     matches = fitter.fit(Classes.single(guessed_m(cross.layout)), 0.1, 8)
     place = position_in(fitter.cells.kinds.pattern, totals.pattern)
     others = np.maximum(totals.count - np.append(fitter.cells.by_kind(matches.expected), 0)[place], 0)
     adjusted = PatternTable.of(cross.layout, totals.pattern).fit(u, others, anchor, 10, 1.0)[0]
     shares = np.minimum(adjusted.shares, MOST_GROWTH * u.shares)
     u = Classes(shares / shares.sum(), adjusted.levels)
-    fitter = MatchFitter.of(cross, u)
+    fitter = MatchFitter.of(cross, u, pairwise)
     matches = fitter.grow(fitter.fit(matches.m, matches.rate, 100), most)
-    return Fit(matches.m, u, matches.rate, float(matches.expected.sum()))
+    return Fit(matches.m, u, min(matches.rate, 0.9999), float(matches.expected.sum()))

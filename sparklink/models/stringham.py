@@ -49,9 +49,9 @@ class Stringham(Model, gibbs.Sampling):
         self._refuse(links, "one-to-one")
         own = self.u_by != "pooled"
         return (
-            Needs("file", own, totals="none", exclusive=True)
+            Needs("file", own, own, totals="none", exclusive=True)
             if self.u_correction
-            else Needs("block", own, exclusive=True)
+            else Needs("block", own, own, exclusive=True)
         )
 
     def inputs(self, setting: Setting) -> tuple[Input, ...]:

@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 from itertools import compress
 
-from sparklink.compare.patterns import Classes, Layout
+from sparklink.compare.patterns import Layout
 from sparklink.errors import in_words
 from sparklink.models.duplicates import beyond_chance
 from sparklink.models.pack import Fit
-from sparklink.segments import Array
 
 
 def non_matches_in_words(layout: Layout, names: Sequence[str], fit: Fit, n_a: float) -> list[str]:

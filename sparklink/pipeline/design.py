@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from sparklink.blocking.rules import ALL_PAIRS, Rule, are_disjoint
-from sparklink.blocking.tasks import LARGE_RECORDS, Census, plan_tasks
-from sparklink.compare.cells import ALL_IDS, Sieve
+from sparklink.blocking.tasks import Census, plan_tasks
+from sparklink.compare.cells import ALL_IDS, Sieve, prune
 from sparklink.compare.tally import Counting
 from sparklink.models.choices import safe_exp
 from sparklink.pipeline.compare import Comparison
@@ -26,7 +26,7 @@ NAME_ALL_ABOVE = 0.01
 RARITY_ALLOWANCE = 30.0
 """How much lower the floor is when a chunk cannot know how rare a record's values are."""
 
-_PROCESS_MB, _RECORDS_PER_MB, _ROWS_PER_MB = 250, 230, 2500
+_PROCESS_MB, _RECORDS_PER_MB, _ROWS_PER_MB = 250, 230, 3500
 
 
 def pruning(job: Job, censuses: Sequence[Census]) -> float:
@@ -53,13 +53,16 @@ def design_comparison(job: Job, one: Pass, piloted: Piloted, censuses: list[Cens
         seed=seed,
     )
     megabytes = job.limits.task_memory_mb - _PROCESS_MB
-    rows_each = min(_rows_per_record(one, piloted, sieve), sum(census.pairs for census in censuses) / setting.n_b + 1)
+    compared_rows, merged_rows = _rows_per_record(one, piloted, sieve, sum(census.pairs for census in censuses))
     chunk_records = int(megabytes * _RECORDS_PER_MB * min(8 / len(one.fields), 1))
-    most_records = int(np.clip(megabytes * _ROWS_PER_MB / rows_each, LARGE_RECORDS / 20, chunk_records))
+    most_records, most_sampled = (
+        int(min(max(megabytes * _ROWS_PER_MB / rows, 1000), most))
+        for rows, most in ((compared_rows, chunk_records), (merged_rows, 2 * chunk_records))
+    )
     if are_disjoint(rules) and rules != (ALL_PAIRS,):
-        packing = Packing.of_blocks(censuses[0], setting.n_b, most_records)
+        packing = Packing.of_blocks(censuses[0], setting.n_b, most_sampled)
     else:
-        packing = Packing.of_one_block(setting.n_a, setting.n_b, most_records)
+        packing = Packing.of_one_block(setting.n_a, setting.n_b, most_sampled)
     return Comparison(
         fields=one.fields,
         rules=rules,
@@ -74,12 +77,14 @@ def design_comparison(job: Job, one: Pass, piloted: Piloted, censuses: list[Cens
     )
 
 
-def _rows_per_record(one: Pass, piloted: Piloted, sieve: Sieve) -> float:
-    """About how many ids a record will keep, going by the pilot."""
-    pilot = piloted.pilot
+def _rows_per_record(one: Pass, piloted: Piloted, sieve: Sieve, pairs: float) -> tuple[float, float]:
+    """About how many rows a record will have after the comparison and after the merge, going by the pilot."""
+    pilot, at_most = piloted.pilot, pairs / one.setting.n_b + 2
     if not sieve.floor:
-        return min(len(pilot.totals.count) * sieve.most_ids, float(pilot.n_a.max())) + 2
+        return (min(len(pilot.totals.count) * sieve.most_ids + 2, at_most),) * 2
     cells = pilot.cells.take(pilot.cells.firsts)
     odds = safe_exp(sieve.log_ratio(one.layout, cells.pattern)) * sieve.prior_odds / pilot.n_a[cells.b]
     named = np.where(odds >= sieve.name_all_above, cells.pairs, np.minimum(cells.pairs, sieve.most_ids))
-    return float(named[odds >= sieve.floor].sum() / len(pilot.n_a) * (1 + sieve.own_u) + 2)
+    compared = named[odds >= sieve.floor].sum() * (1 + sieve.own_u)
+    merged = prune(cells.b, odds, cells.pairs, named, sieve.floor, one.needs.pairwise).sum()
+    return min(compared / len(pilot.n_a) + 2, at_most), min(merged / len(pilot.n_a) + 2, at_most)

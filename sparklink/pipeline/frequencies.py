@@ -18,7 +18,7 @@ from sparklink.engines.parcels import Inbox, Parcel, column, scatter, to_table
 from sparklink.pipeline.files import File, all_shards
 from sparklink.segments import Array, numbered, position_in, sum_by
 
-TEXT_VALUES, OTHER_VALUES = 12_000, 50_000
+TEXT_VALUES, OTHER_VALUES = 10_000, 50_000
 RECORDS_PER_TASK = 2_000_000
 _VALUES_AT_ONCE = 2000
 

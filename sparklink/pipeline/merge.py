@@ -12,7 +12,7 @@ from sparklink.compare.buffers import REMAINDER_UNITS
 from sparklink.compare.cells import ALL_IDS, Cells, prune
 from sparklink.engines.base import Engine, Port, Stage
 from sparklink.engines.parcels import Inbox, Parcel, column, from_table, scatter, to_table
-from sparklink.models.base import Links
+from sparklink.models.base import Links, Needs
 from sparklink.models.choices import safe_exp
 from sparklink.models.matching import claims
 from sparklink.models.own_u import log_rarity
@@ -30,7 +30,7 @@ class Merge:
 
     comparison: Comparison
     prune: float
-    own_u: bool
+    needs: Needs
     frequencies: Frequencies | None
     """Where the margins come from, if not from the comparison."""
     traits: Callable[[pa.Table], Array] | None
@@ -68,7 +68,7 @@ def _merge(how: Merge, task: int, inbox: Inbox) -> Iterator[Parcel]:
 
     cells = from_table(Cells, inbox.get("cells"))
     most_ids: int | Array = sieve.most_ids
-    if np.isfinite(sieve.name_all_above):
+    if how.needs.pairwise:
         odds = safe_exp(sieve.log_ratio(layout, cells.pattern)) * scale[rows_of(records, cells.b)]
         most_ids = np.where(odds >= sieve.name_all_above, ALL_IDS, sieve.most_ids)
     cells, known = _with_known(how, cells.merged(sieve.seed, most_ids), numbers)
@@ -76,12 +76,12 @@ def _merge(how: Merge, task: int, inbox: Inbox) -> Iterator[Parcel]:
     heads = cells.take(cells.firsts)
     record = rows_of(records, heads.b)
     pooled = log_ratio = sieve.log_ratio(layout, heads.pattern)
-    if how.own_u:
+    if how.needs.own_u:
         log_ratio = pooled + log_rarity(layout, sieve.u, margins, record, heads.pattern)
     # A cell that some chunk may have dropped is dropped here too, and as there, so chunking changes nothing.
     log_ratio = np.where(safe_exp(np.maximum(pooled, log_ratio)) * scale[record] >= sieve.floor, log_ratio, pooled)
     odds = safe_exp(log_ratio) * scale[record]
-    names = prune(record, odds, heads.pairs, cells.named, how.prune, np.isfinite(sieve.name_all_above))
+    names = prune(record, odds, heads.pairs, cells.named, how.prune, how.needs.pairwise)
     names[known[cells.firsts]] = 1
     remainder = (
         remainder * (sieve.floor / REMAINDER_UNITS) + sum_by(record, odds * heads.pairs * (names == 0), len(numbers))
@@ -101,7 +101,7 @@ def _merge(how: Merge, task: int, inbox: Inbox) -> Iterator[Parcel]:
     columns = {"b": numbers, "block": block, "key": key, "n_a": n_a, "remainder": remainder}
     if how.traits:
         columns["traits"] = how.traits(records)
-    if how.own_u:
+    if how.needs.margins:
         columns["margins"] = margins
     compared = np.flatnonzero(n_a)
     yield from scatter("records", to_table(**columns), to[compared], compared)
@@ -118,7 +118,7 @@ def _tallies(how: Merge, records: pa.Table, inbox: Inbox) -> tuple[Array, Array,
     """Each record's n_A, remainder and margins."""
     comparison, size = how.comparison, len(records)
     n_a, remainder = np.full(size, comparison.n_a or 0), np.zeros(size, np.int64)
-    margins = np.zeros((size, comparison.counting.layout.width * how.own_u), np.float32)
+    margins = np.zeros((size, comparison.counting.layout.width * how.needs.own_u), np.float32)
     if (tallies := inbox.get("tallies")) is not None:
         record = rows_of(records, column(tallies, "b"))
         remainder = sum_by(record, column(tallies, "remainder"), size)

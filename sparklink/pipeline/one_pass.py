@@ -72,7 +72,7 @@ def run_pass(engine: Engine, job: Job, planned: Planned, known: Known, pair_form
     if needs.exclusive and (comparison.packing.parts > 1).any():
         link_odds = fit.match_rate / (1 - fit.match_rate) / max(1 - fit.match_rate * b.count / a.count, 0.01)
     prune, traits = design.pruning(job, planned.censuses), model.traits(setting)
-    merging = Merge(comparison, prune, needs.own_u, frequencies, traits, known, setting.links, link_odds)
+    merging = Merge(comparison, prune, needs, frequencies, traits, known, setting.links, link_odds)
     packs = merge(engine, merging, b, compared, counts)
 
     totals = pooled_totals(engine, compared) if needs.pooled_totals else planned.piloted.pilot.totals.pooled()

@@ -14,6 +14,12 @@ EVERYTHING = 1
 BLOCKS_PER_PACK = 20_000
 
 
+def _parts(records: Array, most: int) -> Array:
+    """Few parts, since rivals in different parts see each other only roughly; but an even number, to share out."""
+    parts = -(-records // most)
+    return parts + parts % 2 * (parts > 1)
+
+
 @dataclass(frozen=True)
 class Packing:
     """A block too large for a task is split into parts, and the other blocks go to packs by hash."""
@@ -25,15 +31,15 @@ class Packing:
     @staticmethod
     def of_one_block(n_a: int, n_b: int, most_records: int) -> "Packing":
         whole = Sizes(np.array([EVERYTHING]), np.array([n_a]), np.array([n_b]))
-        return Packing(whole, np.array([-(-n_b // most_records)]), 0)
+        return Packing(whole, _parts(whole.n_b, most_records), 0)
 
     @staticmethod
     def of_blocks(census: Census, n_b: int, most_records: int) -> "Packing":
-        split = census.large.take((census.large.n_b > max(most_records // 2, LARGE_RECORDS)) & (census.large.n_a > 0))
+        split = census.large.take((census.large.n_b > max(most_records // 4, LARGE_RECORDS)) & (census.large.n_a > 0))
         others = n_b - split.n_b.sum()
         # A block's parameters cost more to draw than a few records' links, so blocks count too.
-        packs = max(-(-2 * others // most_records), -(-census.blocks // BLOCKS_PER_PACK), 1 + (others > 2000))
-        return Packing(split, -(-split.n_b // most_records), int(packs))
+        packs = max(-(-4 * others // most_records), -(-census.blocks // BLOCKS_PER_PACK), 1 + (others > 2000))
+        return Packing(split, _parts(split.n_b, most_records), int(packs))
 
     @property
     def tasks(self) -> int:

@@ -194,7 +194,7 @@ class _Scout:
             probe, size = replace(probe, rest=probe.rest * (size / larger) ** 0.5) if probe.rest < 1 else probe, larger
 
     def matches(self, fit: Fit, pilot: Pilot) -> auto.Matches:
-        rows, probability = possible_matches(pilot, fit)
+        rows, probability = possible_matches(pilot, fit, self._one.setting.links == "many-to-many")
         a = fetch_records(self._engine, self._a, pilot.cells.a[rows])
         return auto.Matches(
             a, self._of_b.take(pilot.cells.b[rows]), probability, probability > pilot.cells.pairs[rows] / 2

@@ -6,7 +6,6 @@ from typing import ClassVar
 
 import numpy as np
 import pyarrow as pa
-from scipy.spatial import cKDTree
 
 from sparklink.compare.comparators.base import Columns, Comparator, Distances, level_within
 from sparklink.compare.neighbours import Neighbours
@@ -58,6 +57,8 @@ class Kilometres(Comparator):
         return self._among(a, b, self._close(a, b))
 
     def _close(self, a: Array, b: Array) -> Iterator[tuple[Array, Array]]:
+        from scipy.spatial import cKDTree  # Slow to import, and seldom needed.
+
         tree, arc = cKDTree(a), self.within[-1] / EARTH_RADIUS + 1e-9  # A chord is shorter than its arc.
         for start in range(0, len(b), 1000):
             found = cKDTree(b[start : start + 1000]).sparse_distance_matrix(tree, arc, output_type="ndarray")
