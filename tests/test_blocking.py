@@ -151,7 +151,7 @@ def test_components_of_a_long_chain_and_many_small_groups(monkeypatch):
     )
     edges = Stage("", list(scatter("pairs", to_table(a=number[ends[0]], b=number[ends[1]]), home(number[ends[1]]))))
     engine = LocalEngine(LoggedProgress())
-    port, count = components.by_component(engine, edges["pairs"], ends.shape[1], 8)
+    port, count = components.by_component(engine, edges["pairs"], edges["pairs"], ends.shape[1], 8)
     label = connected_components(sparse.coo_matrix((np.ones(ends.shape[1]), ends), (130_000,) * 2))[1]
     placed = pd.concat(
         pd.DataFrame({"task": p.task, "label": label[p.table["a"].to_numpy() & 0xFFFFFFFF]})

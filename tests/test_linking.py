@@ -194,7 +194,7 @@ def test_passes_work_on_what_is_left(people, job):
     assert len(second) > 20
     assert result.links["id_a"].is_unique
     assert score(result.links, people["truth"]).f1 > 0.97
-    assert result.summary["passes"][1]["records"] == {"a": 600 - len(first), "b": 480 - len(first)}
+    assert result.summary["passes"][1]["records"] == [600 - len(first), 480 - len(first)]
     assert result.summary["overlap"]["mean"] == pytest.approx(336, abs=10)
 
 

@@ -1,5 +1,6 @@
 """Scoring a result against the truth of a simulation."""
 
+from itertools import combinations
 from typing import NamedTuple
 
 import pandas as pd
@@ -38,3 +39,12 @@ def table(frame):
 
 def pairs(links):
     return {row[:2] for row in table(links)}
+
+
+def entity_pairs(entities, id_column="id"):
+    return {frozenset(pair) for ids in entities.groupby("entity")[id_column].agg(list) for pair in combinations(ids, 2)}
+
+
+def score_entities(entities, truth):
+    found, true = entity_pairs(entities), entity_pairs(truth, "rec_id")
+    return Score(len(found & true) / len(found), len(found & true) / len(true), len(found ^ true))

@@ -1,70 +1,79 @@
 """The calls that run a linkage."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
-from sparklink.api.progress import LoggedProgress, logger
+from sparklink.api.progress import LoggedProgress
 from sparklink.api.result import Result
-from sparklink.api.running import Running
+from sparklink.api.running import Call
 from sparklink.errors import InputError
-from sparklink.pipeline.linkage import link_two
-from sparklink.pipeline.preview import preview
-from sparklink.records.sources import open_source
-from sparklink.spec.job import Job
-from sparklink.spec.loading import JobLike, load_job
+from sparklink.spec.loading import JobLike
+
+Path = str | os.PathLike[str]
 
 
 def link(
     *files: Any,
-    job: JobLike,
+    job: JobLike | None = None,
     model: str | None = None,
     settings: Mapping[str, Any] | None = None,
     seed: int = 0,
     known: Any = None,
+    fitted: Path | Result | None = None,
+    after: Path | Result | None = None,
     engine: str | None = None,
     master: str | None = None,
-    work: str | os.PathLike[str] | None = None,
+    work: Path | None = None,
 ) -> Result:
-    """Link the records of two files.
+    """Find the records of two or more files that belong to the same person.
 
     Args:
-        files: Paths, or pandas or Spark DataFrames.
-        job: A job file, or a mapping of the same form.
+        files: Paths, table names, or pandas or Spark DataFrames.
+        job: A job file, or a mapping of the same form. By default, the one that `suggest` gives.
         model: The name of a model, in place of the job's.
         settings: Values to put over the job's, by dotted key, such as ``{"model.iterations": 2000}``.
         seed: The same records, job and seed give the same links.
         known: A table of ``id_a``, ``id_b`` and ``match``, for pairs whose status is known.
+        fitted: A model.json, or a result, whose model is applied without fitting.
+        after: An earlier result. Only the records that it lacks are linked, and its entities keep their ids.
         engine: ``"local"`` or ``"spark"``. By default, Spark is used when the input calls for it.
         master: The Spark master or Spark Connect address, if no session exists.
-        work: A folder that keeps the stages, so that another run can reuse them.
+        work: A place that keeps the stages, so that another run can reuse them.
 
     Raises:
         InputError: For a mistake in the call, the job or the files.
     """
-    loaded = load_job(job, overlay(model, list((settings or {}).items())))
-    return run_link(files, loaded, known, Running(LoggedProgress(), seed, engine, master, work))
+    overlay = list((settings or {}).items())
+    return Call(at_least_two(files), job, model, overlay, seed, known, fitted, after, engine, master, work).run(
+        LoggedProgress()
+    )
 
 
-def overlay(model: str | None, settings: Sequence[tuple[str, Any]]) -> list[tuple[str, Any]]:
-    return [*([("model.name", model)] if model else []), *settings]
+def dedupe(
+    *files: Any,
+    job: JobLike | None = None,
+    model: str | None = None,
+    settings: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    known: Any = None,
+    fitted: Path | Result | None = None,
+    after: Path | Result | None = None,
+    engine: str | None = None,
+    master: str | None = None,
+    work: Path | None = None,
+) -> Result:
+    """Find the records of one file that belong to the same person. The arguments are those of `link`.
+
+    Several files, such as a register and its batches, are deduplicated as one.
+    """
+    overlay = list((settings or {}).items())
+    return Call(files, job, model, overlay, seed, known, fitted, after, engine, master, work, dedupe=True).run(
+        LoggedProgress()
+    )
 
 
-def run_link(files: Sequence[Any], job: Job, known: Any, running: Running) -> Result:
-    pairs = None if known is None else open_source(known, "known")
-    with running.start(_two(files), job) as (engine, sources):
-        contents = link_two(engine, job, sources, pairs, running.seed)
-    for warning in contents.summary["warnings"]:
-        logger.warning("%s", warning)
-    return Result(contents)
-
-
-def run_plan(files: Sequence[Any], job: Job, running: Running) -> dict[str, Any]:
-    with running.start(_two(files), job) as (engine, sources):
-        return preview(engine, job, sources, running.seed)
-
-
-def _two(files: Sequence[Any]) -> Sequence[Any]:
-    if len(files) != 2:
-        raise InputError(f"this takes two files, not {len(files)}")
+def at_least_two(files: Any) -> Any:
+    if len(files) < 2:
+        raise InputError(f"link takes two or more files, not {len(files)}; dedupe finds the duplicates in one")
     return files

@@ -13,9 +13,15 @@ from sparklink.records.sources import is_spark_frame
 from sparklink.store import folder
 from sparklink.store.contents import Contents
 
+_ONLY_IF = {
+    "draws": "set model.draws in the job, and link again",
+    "tuples": "only the model sadinle-fienberg has them",
+    "merges": "only a run after an earlier result has them",
+}
+
 
 class Result:
-    """Made by `link` or `load`. Its tables are Spark DataFrames on Spark, and otherwise pandas DataFrames."""
+    """Made by `link`, `dedupe` or `load`. Its tables are Spark DataFrames on Spark, and otherwise pandas DataFrames."""
 
     def __init__(self, contents: Contents) -> None:
         self._contents = contents
@@ -44,9 +50,17 @@ class Result:
     @property
     def draws(self) -> Any:
         """`draw`, `id_a` and `id_b`: the links of each stored draw of the matching."""
-        if "draws" not in self._contents.tables:
-            raise InputError("this result holds no draws; set model.draws in the job, and link again")
         return self._frame("draws")
+
+    @property
+    def tuples(self) -> Any:
+        """For sadinle-fienberg: each tuple's ids, `partition`, `probability`, and whether it is `declared`."""
+        return self._frame("tuples")
+
+    @property
+    def merges(self) -> Any:
+        """After a batch: each earlier `entity` that is retired, and the one that it went `into`."""
+        return self._frame("merges")
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -66,11 +80,13 @@ class Result:
         return f"<sparklink.Result: {self.summary['links']:,} links>"
 
     def _frame(self, name: str) -> Any:
+        if name not in self._contents.tables:
+            raise InputError(f"this result holds no {name}: {_ONLY_IF[name]}")
         table = self._contents.tables[name]
         if is_spark_frame(table):
             return table
         if name not in self._frames:
-            table = table.to_table() if isinstance(table, pyarrow.dataset.Dataset) else table
+            table = self._contents.arrow(name)
             frame = table.to_pandas()
             for level in (column.name for column in table.schema if column.name.startswith("level_")):
                 frame[level] = table[level].to_pandas(types_mapper={pa.int8(): pd.Int8Dtype()}.get)
@@ -81,3 +97,7 @@ class Result:
 def load(path: str | os.PathLike[str]) -> Result:
     """Open a result folder."""
     return Result(folder.load(Path(path).expanduser()))
+
+
+def contents_of(given: str | os.PathLike[str] | Result) -> Contents:
+    return (given if isinstance(given, Result) else load(given))._contents

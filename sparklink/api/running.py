@@ -1,41 +1,97 @@
-"""Where and how a job runs, as against what it does."""
+"""A call from Python or the command line, checked and run."""
 
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from numbers import Integral
-from typing import Any
+from pathlib import Path
+from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
 from sparklink.api.engine_choice import choose_engine
+from sparklink.api.progress import logger
+from sparklink.api.result import Result, contents_of
 from sparklink.engines.base import Engine, Progress
 from sparklink.errors import InputError
+from sparklink.pipeline.preview import preview
 from sparklink.pipeline.read import check_headers, source_name
-from sparklink.records.sources import Source, open_source
-from sparklink.spec.job import Job
+from sparklink.pipeline.request import Earlier, Request
+from sparklink.pipeline.run import check_request, run
+from sparklink.records.sources import open_source
+from sparklink.spec.loading import JobLike, load_job
 from sparklink.spec.passes import inputs_of
+from sparklink.store.folder import read_document
+
+Answer = TypeVar("Answer")
 
 
-@dataclass
-class Running:
-    progress: Progress
+@dataclass(frozen=True)
+class Call:
+    """The arguments of `sparklink.link`."""
+
+    files: Sequence[Any]
+    job: JobLike | None = None
+    model: str | None = None
+    settings: Sequence[tuple[str, Any]] = field(default_factory=list)
     seed: int = 0
+    known: Any = None
+    fitted: str | os.PathLike[str] | Result | None = None
+    after: str | os.PathLike[str] | Result | None = None
     engine: str | None = None
     master: str | None = None
     work: str | os.PathLike[str] | None = None
+    dedupe: bool = False
 
-    def __post_init__(self) -> None:
-        if not isinstance(self.seed, Integral) or not 0 <= self.seed < 2**63:
-            raise InputError(f"the seed must be a whole number from 0 to 2^63 - 1, not {self.seed!r}")
-        self.seed = int(self.seed)
+    def run(self, progress: Progress) -> Result:
+        contents = self._on_engine(run, progress)
+        for warning in contents.summary["warnings"]:
+            logger.warning("%s", warning)
+        return Result(contents)
 
-    @contextmanager
-    def start(self, files: Sequence[Any], job: Job) -> Iterator[tuple[Engine, list[Source]]]:
-        """Check all that is cheap to check, and only then start an engine."""
-        sources = [open_source(given, f"file {source_name(k)}") for k, given in enumerate(files)]
-        check_headers(sources, job.id, inputs_of(job))
+    def plan(self, progress: Progress) -> dict[str, Any]:
+        return self._on_engine(preview, progress)
+
+    def _on_engine(self, work: Callable[[Engine, Request], Answer], progress: Progress) -> Answer:
+        request = self._request()
         # Tasks already fill the cores, and sums must not depend on how BLAS would split them.
         with threadpool_limits(1):
-            yield choose_engine(sources, self.engine, self.master, self.work, self.progress), sources
+            return work(choose_engine(request.sources, self.engine, self.master, self.work, progress), request)
+
+    def _request(self) -> Request:
+        """Check all that is cheap to check, before an engine starts."""
+        if not isinstance(self.seed, Integral) or not 0 <= self.seed < 2**63:
+            raise InputError(f"the seed must be a whole number from 0 to 2^63 - 1, not {self.seed!r}")
+        if not self.files:
+            raise InputError("no file was given")
+        sources = [open_source(given, f"file {source_name(k)}") for k, given in enumerate(self.files)]
+        earlier = contents_of(self.after) if self.after is not None else None
+        fitted = _model_document(self.fitted) if self.fitted is not None else earlier.model if earlier else None
+        overlay = [("model.name", self.model)] * bool(self.model) + list(self.settings)
+        if self.dedupe:
+            overlay.append(("duplicates", [source_name(k) for k in range(len(sources))]))
+        if self.job is None and not fitted:
+            raise InputError("no job was given")
+        job = load_job(self.job if self.job is not None else fitted["job"], overlay)
+        if earlier and not job.id:
+            raise InputError("a batch is told from the earlier records by their ids, so the job needs `id`")
+        request = Request(
+            job=job,
+            sources=sources,
+            seed=int(self.seed),
+            known=None if self.known is None else open_source(self.known, "known"),
+            fitted=fitted,
+            earlier=Earlier(earlier.source("entities"), earlier.summary) if earlier else None,
+        )
+        check_request(request)
+        check_headers(sources, job.id, inputs_of(job))
+        return request
+
+
+def _model_document(given: str | os.PathLike[str] | Result) -> dict[str, Any]:
+    if isinstance(given, Result) or Path(given).is_dir():
+        return contents_of(given).model
+    document = read_document(Path(given))
+    if "job" not in document:
+        raise InputError(f"{given} is not a model.json: it holds no job")
+    return document

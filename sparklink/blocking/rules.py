@@ -37,6 +37,11 @@ class KeyOptions(Options):
     ranges: Columns | None = None
     """The first value of each alphabetical range but the first; what `kmeans` becomes."""
 
+    @staticmethod
+    def parse(given: Any) -> "KeyOptions":
+        """A bare name is the whole column."""
+        return KeyOptions.model_validate({"column": given} if isinstance(given, str | int) else given)
+
     @model_validator(mode="after")
     def _one_way(self) -> Self:
         if len(self.ways) > 1:
@@ -63,9 +68,7 @@ class KeyOptions(Options):
         return f"{name} ({detail.removesuffix(' True').removesuffix('.0')})"
 
 
-AnyKey = Annotated[
-    KeyOptions, BeforeValidator(lambda given: {"column": given} if isinstance(given, str | int) else given)
-]
+AnyKey = Annotated[KeyOptions, BeforeValidator(KeyOptions.parse)]
 
 
 @dataclass(frozen=True)

@@ -2,46 +2,60 @@
 
 import json
 import shutil
+from collections.abc import Callable
 from pathlib import Path
 
-from sparklink.api.linking import run_link, run_plan
-from sparklink.api.running import Running
+from sparklink.api.linking import at_least_two
+from sparklink.api.running import Call
 from sparklink.cli import options, words
 from sparklink.cli.screen import screen
+from sparklink.spec.loading import parse_setting
 from sparklink.store.folder import check_target
 
 
-def link(
-    files: options.Files,
-    out: options.Out,
-    config: options.Config,
-    model: options.Model = None,
-    settings: options.Settings = None,
-    seed: options.Seed = 0,
-    known: options.Known = None,
-    engine: options.Engine = None,
-    master: options.Master = None,
-    work: options.Work = None,
-    overwrite: options.Overwrite = False,
-    quiet: options.Quiet = False,
-) -> None:
-    """Find the records of two files that belong to the same person."""
-    job = options.job_from(config, model, settings)
-    check_target(out, overwrite)
-    # The stages wait beside DIR until the result is whole, so that the same command resumes a killed run.
-    own_work = Path(out.resolve().parent, f".{out.resolve().name}.work")
-    with screen(quiet) as progress:
-        result = run_link(files, job, known, Running(progress, seed, engine, master, work or own_work))
-        with progress.step("write", None):
-            result.save(out, overwrite=overwrite)
-    shutil.rmtree(own_work, ignore_errors=True)
-    if not quiet:
-        print(words.closing_summary(result.summary, out))
+def _command(is_dedupe: bool, name: str, purpose: str) -> Callable[..., None]:
+    def command(
+        files: options.Files,
+        out: options.Out,
+        config: options.Config = None,
+        model: options.Model = None,
+        settings: options.Settings = None,
+        seed: options.Seed = 0,
+        known: options.Known = None,
+        fitted: options.Fitted = None,
+        after: options.After = None,
+        engine: options.Engine = None,
+        master: options.Master = None,
+        work: options.Work = None,
+        overwrite: options.Overwrite = False,
+        quiet: options.Quiet = False,
+    ) -> None:
+        check_target(out, overwrite)
+        # The stages wait beside DIR until the result is whole, so that the same command resumes a killed run.
+        own_work = Path(out.resolve().parent, f".{out.resolve().name}.work")
+        overlay, files = list(map(parse_setting, settings or [])), files if is_dedupe else at_least_two(files)
+        call = Call(
+            files, config, model, overlay, seed, known, fitted, after, engine, master, work or own_work, is_dedupe
+        )
+        with screen(quiet) as progress:
+            result = call.run(progress)
+            with progress.step("write", None):
+                result.save(out, overwrite=overwrite)
+        shutil.rmtree(own_work, ignore_errors=True)
+        if not quiet:
+            print(words.closing_summary(result.summary, out))
+
+    command.__name__, command.__doc__ = name, purpose
+    return command
+
+
+link = _command(False, "link", "Find the records of two or more files that belong to the same person.")
+dedupe = _command(True, "dedupe", "Find the records of one file that belong to the same person.")
 
 
 def plan(
     files: options.Files,
-    config: options.Config,
+    config: options.Config = None,
     model: options.Model = None,
     settings: options.Settings = None,
     seed: options.Seed = 0,
@@ -52,7 +66,8 @@ def plan(
     quiet: options.Quiet = False,
 ) -> None:
     """Show a job's blocks, pairs, largest keys, expected loss and cost, without running it."""
-    job = options.job_from(config, model, settings)
+    overlay = list(map(parse_setting, settings or []))
+    call = Call(files, config, model, overlay, seed, engine=engine, master=master, work=work, dedupe=len(files) == 1)
     with screen(quiet) as progress:
-        planned = run_plan(files, job, Running(progress, seed, engine, master, work))
+        planned = call.plan(progress)
     print(json.dumps(planned, indent=2) if as_json else words.plan_in_words(planned))

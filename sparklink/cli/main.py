@@ -13,7 +13,7 @@ from sparklink.errors import InputError
 from sparklink.version import VERSION
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (linking.link, linking.plan, simulating.simulate, simulating.demo):
+for command in (linking.link, linking.dedupe, linking.plan, simulating.simulate, simulating.demo):
     app.command()(command)
 
 

@@ -5,14 +5,14 @@ from typing import Annotated
 
 import typer
 
-from sparklink.api.linking import overlay
-from sparklink.spec.job import Job
-from sparklink.spec.loading import JobLike, load_job, parse_setting
-
-Files = Annotated[list[str], typer.Argument(metavar="A B", help="The files to link.", show_default=False)]
+Files = Annotated[
+    list[str], typer.Argument(metavar="FILE...", help="Paths, or on Spark also tables.", show_default=False)
+]
 Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder to write.", show_default=False)]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what is in DIR.")]
-Config = Annotated[Path, typer.Option("--config", metavar="JOB.yaml", help="The job file.")]
+Config = Annotated[
+    Path | None, typer.Option("--config", metavar="JOB.yaml", help="The job file; by default, the suggested one.")
+]
 Model = Annotated[str | None, typer.Option("--model", metavar="NAME", help="The model, in place of the job's.")]
 Settings = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Overlay the job, as in model.iterations=2000.")
@@ -31,7 +31,9 @@ Known = Annotated[
 ]
 Quiet = Annotated[bool, typer.Option("--quiet", help="Show warnings and errors only.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
-
-
-def job_from(config: JobLike, model: str | None, settings: list[str] | None) -> Job:
-    return load_job(config, overlay(model, [parse_setting(setting) for setting in settings or []]))
+Fitted = Annotated[
+    str | None, typer.Option("--fitted", metavar="MODEL.json", help="Apply a saved model, without fitting.")
+]
+After = Annotated[
+    str | None, typer.Option("--after", metavar="DIR", help="Link only the records that this earlier result lacks.")
+]

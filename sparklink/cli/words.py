@@ -13,7 +13,8 @@ def closing_summary(summary: dict[str, Any], out: object) -> str:
         f"{summary['links']:,} links among {records} records"
         f" ({summary['pairs_compared']:,} pairs compared in {summary['seconds']:.1f} s).",
         f"Expected precision {summary['expected_precision']:.3f}, expected recall {summary['expected_recall']:.3f}.",
-        f"Overlap {overlap['mean']:,.0f} (95% interval {overlap['low']:,.0f} to {overlap['high']:,.0f}).",
+        f"{'Overlap' if len(summary['records']) == 2 else 'Matching pairs:'} {overlap['mean']:,.0f}"
+        f" (95% interval {overlap['low']:,.0f} to {overlap['high']:,.0f}); {summary['entities']:,} entities.",
     ]
     if summary["reviews"]:
         lines.append(f"{summary['reviews']:,} pairs are left for review.")
@@ -23,8 +24,8 @@ def closing_summary(summary: dict[str, Any], out: object) -> str:
 
 def plan_in_words(plan: dict[str, Any]) -> str:
     lines = ["Records: " + ", ".join(f"{count:,} in {source}" for source, count in plan["records"].items())]
-    for number, one in enumerate(plan["passes"], 1):
-        lines += ["", f"Pass {number}, model {one['model']}", *_pass(one)]
+    for one in plan["passes"]:
+        lines += ["", f"Pass {one['pass']} on {' and '.join(one['files'])}, model {one['model']}", *_pass(one)]
         if one["pairs"] > plan["pair_limit"]:
             lines.append(f"This is past the limit of {plan['pair_limit']:.3g} pairs, so `link` would refuse it.")
             lines.append("Add keys to the largest rule, use `blocking: auto`, or raise limits.pairs.")

@@ -43,7 +43,10 @@ class Field:
         if not (isinstance(self.comparator, WithCommon) and isinstance(top, int)):
             return self
         counts = Counter(filter(None, spelled(self.inputs[0].of(sample), self.inputs[0]).to_pylist()))
-        values = tuple(sorted(counts, key=lambda value: (-counts[value], value))[:top])
+        return self.with_common_values(tuple(sorted(counts, key=lambda value: (-counts[value], value))[:top]))
+
+    def with_common_values(self, values: tuple[str, ...]) -> "Field":
+        assert isinstance(self.comparator, WithCommon)
         inner = self.comparator.rungs[1].model_copy(update={"common": values})
         return replace(self, comparator=WithCommon.around(inner, values))
 

@@ -54,6 +54,14 @@ class Decision(Options):
         linking = losses.false_match * no_match + losses.wrong_match * np.maximum(1 - probability - no_match, 0)
         return np.minimum(losses.false_non_match * (1 - no_match), losses.review or np.inf) - linking
 
+    def threshold_for(self, counts: Array) -> float:
+        """The probability above which a pair with no rival is linked, given the histogram of all pairs."""
+        if self.fdr:
+            return float(np.clip(1 - 10 ** (-8 * (lowest_bin(counts, self.fdr) / BINS) ** 2), LOWEST_FOR_FDR, 1 - 1e-8))
+        losses = self.losses or Losses()
+        even = losses.false_match / (losses.false_match + losses.false_non_match)
+        return self.threshold or max(even, 1 - (losses.review or np.inf) / losses.false_match)
+
     def needs_review(self, no_match: Array) -> Array:
         """Whether review is cheaper than leaving a record unlinked."""
         losses = self.losses or Losses()

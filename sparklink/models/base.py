@@ -57,6 +57,8 @@ class Setting:
     """From B's side: many-to-one lets many records of B link to one of A."""
     n_a: int = 0
     n_b: int = 0
+    one_file: bool = False
+    """Whether A and B are the same records."""
 
     @property
     def layout(self) -> Layout:
@@ -99,8 +101,8 @@ def level_counts(prior: LevelPrior, setting: Setting) -> Array:
     return counts
 
 
-class Model(Options):
-    """To add one, subclass this and register it in `registry.py`."""
+class Method(Options):
+    """Anything that a job can name as its model."""
 
     threshold: ClassVar[float | None] = None
     """The probability from which it links by default; None for the Bayes estimate."""
@@ -121,6 +123,14 @@ class Model(Options):
         """The columns that `traits` reads, besides the fields'."""
         return ()
 
+    def _refuse(self, links: Links, *possible: Links) -> None:
+        if links not in possible:
+            raise ValueError(f"the model {self.name} does not give {links} links; mixture and fastlink do")
+
+
+class Model(Method):
+    """A model of pairs of records. To add one, subclass this and register it in `registry.py`."""
+
     def traits(self, setting: Setting) -> Callable[[pa.Table], Array] | None:
         """A function that gives (records, any) numbers which the model wants to know of each record of B."""
         return None
@@ -136,7 +146,3 @@ class Model(Options):
     @abstractmethod
     def infer(self, setting: Setting, pack: Pack, fit: Fit, pooled: Any, rng: np.random.Generator) -> Posterior:
         """The posterior of a pack."""
-
-    def _refuse(self, links: Links, *possible: Links) -> None:
-        if links not in possible:
-            raise ValueError(f"the model {self.name} does not give {links} links; mixture and fastlink do")

@@ -42,6 +42,26 @@ def same_person(layout: Layout, classes: Classes, seen: Array, personal: Array, 
     return (agrees.all(axis=1) | by_person) & (classes.shares < classes.shares.max())
 
 
+def duplicate_classes(
+    layout: Layout, classes: Classes, seen: Array, personal: Array, told: bool, records: float
+) -> Array:
+    """(K,) In a single file there are no matches to go by, so a class with a mistake or two must count as well.
+
+    Fields that a class of relatives shares are found from the data: it agrees on several, and on nothing
+    personal. Unless the job has `told` which fields are personal, all the other fields are.
+    """
+    agreement, chance = np.maximum(beyond_chance(layout, classes, classes), 0), 1 - classes.pooled[layout.lasts]
+    worth, agrees = -np.log(np.maximum(chance, 1e-12)) * seen, agreement > AGREES
+    enough = 0.6
+    if not told:
+        relatives = (agrees.sum(axis=1) >= 2) & ~agrees[:, personal].any(axis=1) & personal.any()
+        # Without relatives there are no twins either, so less of the personal evidence will do.
+        enough, personal = 0.4 if personal.any() and not relatives.any() else enough, ~agrees[relatives].any(axis=0)
+    share = agreement @ (worth * personal) / max(worth @ personal, 1e-9)
+    alike = (share > enough) & (agreement @ worth > np.log(records) + 2) & (classes.shares < classes.shares.max())
+    return alike | same_person(layout, classes, seen, personal, records)
+
+
 def like_matches(layout: Layout, classes: Classes, m: Classes, fewest_fields: float) -> Array:
     """(K,) The classes that agree wherever some class of matches does, if that is on enough fields."""
     own, of_matches = beyond_chance(layout, classes, classes), beyond_chance(layout, m, classes)

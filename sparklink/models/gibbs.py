@@ -68,6 +68,7 @@ class Averages:
     """Running means of the parameters, and the trace by which convergence is judged."""
 
     def __init__(self, layout: Layout, blocks: int, block_of_group: Array, sampling: Sampling) -> None:
+        self._kept = sampling.kept
         self._layout, self._blocks, self._block = layout, blocks, block_of_group
         self._trace = Trace(sampling.chains, sampling.kept, blocks, 2)
         self._sums, self._count = np.zeros((len(block_of_group), 2 * layout.width + 2)), 0
@@ -81,13 +82,16 @@ class Averages:
             agreement = m[:, self._layout.starts].sum(axis=1)
             self._trace.add(chain, draw, *(sum_by(self._block, x, self._blocks) for x in (links, agreement)))
 
-    def fits(self) -> BlockFits:
+    def fits(self, interval: int = 1) -> BlockFits:
+        """R-hat is allowed more noise where most records move only once in `interval` draws."""
         layout, blocks = self._layout, self._blocks
         sums = sum_by(self._block, self._sums / self._count, blocks)
         m, u = (layout.normalise(np.maximum(part, 1e-300)) for part in np.split(sums[:, :-2], 2, axis=1))
         rate = sums[:, -2] / np.bincount(self._block, minlength=blocks)
         r_hat, effective = self._trace.convergence()
-        return BlockFits(m, u, rate, sums[:, -1], r_hat <= LARGEST_R_HAT, r_hat, effective)
+        return BlockFits(
+            m, u, rate, sums[:, -1], ~(r_hat**2 > LARGEST_R_HAT**2 + 20 * interval / self._kept), r_hat, effective
+        )
 
 
 def sample(
@@ -109,7 +113,12 @@ def sample(
     )
     overlap = np.array([chain.overlap for chain in chains])
     draws = [draw for chain in chains for draw in chain.draws]
-    return Posterior(probability, no_match, pack.log_ratio, overlap, averages.fits(), draws)
+    return Posterior(probability, no_match, pack.log_ratio, overlap, averages.fits(_interval(choices, sampling)), draws)
+
+
+def _interval(choices: Choices, sampling: Sampling) -> int:
+    """The iterations from one sweep of all records to the next."""
+    return int(np.clip(min(len(choices.key) // 4000, sampling.kept // 20), 2, 30))
 
 
 def _start_odds(problem: Problem, rate: float) -> Array:
@@ -136,7 +145,7 @@ class _Chain:
     def run(self, number: int, sampling: Sampling, averages: Averages) -> "_Chain":
         choices, kinds, prior = self._problem.choices, self._problem.kinds, self._problem.prior
         matching, rng, stored = self._matching, self._rng, sampling.stored(number)
-        interval = int(np.clip(min(len(choices.key) // 4000, sampling.kept // 20), 2, 30))
+        interval = _interval(choices, sampling)
         stride = 1 + interval // 10  # Neighbouring conditionals are too alike to be worth averaging them all.
         everyone, doubtful, start = self._movers(self._odds, interval)
         if number:  # Later chains start with some or most of the links missing, so that R-hat means something.

@@ -6,21 +6,19 @@ from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
-from scipy.special import logit
 
+from sparklink.compare.comparators.base import Columns
 from sparklink.models import gibbs
 from sparklink.models.base import Links, Model, Needs, Setting
 from sparklink.models.choices import Kinds, lay_out
 from sparklink.models.dirichlet import log_dirichlet
-from sparklink.compare.comparators.base import Columns
 from sparklink.models.duplicates import personal_fields
-from sparklink.models.em import count_draws
 from sparklink.models.link_prior import LinkPrior
-from sparklink.models.mixture_fit import fit_mixture
-from sparklink.models.pack import BlockFits, Fit, Pack, Pilot, Posterior
-from sparklink.models.pairwise import match_probability
+from sparklink.models.mixture_fit import fit_mixture, fit_one_file
+from sparklink.models.pack import Fit, Pack, Pilot, Posterior
+from sparklink.models.pairwise import independent_pairs
 from sparklink.models.weights import Draw
-from sparklink.segments import Array, sum_by
+from sparklink.segments import Array
 
 PRIOR_WEIGHT = 300.0
 """The most matches that the pooled fit counts for in a block."""
@@ -47,18 +45,14 @@ class Mixture(Model, gibbs.Sampling):
             raise ValueError("many-to-many links have no draws: each pair's probability stands alone")
 
     def fit(self, setting: Setting, pilot: Pilot, within: Sequence[Pilot]) -> Fit:
-        return fit_mixture(
-            pilot,
-            within,
-            personal_fields(setting.fields, self.personal),
-            setting.links == "many-to-many",
-            self.match_classes,
-            self.non_match_classes,
-        )
+        personal, most = personal_fields(setting.fields, self.personal), (self.match_classes, self.non_match_classes)
+        if setting.one_file:
+            return fit_one_file(pilot, personal, bool(self.personal), *most)
+        return fit_mixture(pilot, within, personal, setting.links == "many-to-many", *most)
 
     def infer(self, setting: Setting, pack: Pack, fit: Fit, pooled: Any, rng: np.random.Generator) -> Posterior:
         if setting.links == "many-to-many":
-            return _independent_pairs(pack, fit, rng)
+            return independent_pairs(pack, fit, rng)
         # The block's own records were in the pilot too, so only the other blocks' share of it is prior.
         others = 1 - np.bincount(pack.block) / setting.n_b
         weight = np.minimum(fit.matches * others, PRIOR_WEIGHT) + LEAST_WEIGHT
@@ -69,24 +63,6 @@ class Mixture(Model, gibbs.Sampling):
         prior = LinkPrior(pack, pack.block, np.arange(pack.blocks), *rate, setting.links == "one-to-one")
         problem = gibbs.Problem(pack, choices, kinds, prior)
         return gibbs.sample(problem, partial(_ClassWeights, kinds, fit, weight), fit.match_rate, self, rng)
-
-
-def _independent_pairs(pack: Pack, fit: Fit, rng: np.random.Generator) -> Posterior:
-    """Where a record may have several matches, each pair has odds λ·m ÷ ((1 − λ)·u), and λ is fitted by EM."""
-    cells, pairs = pack.cells, pack.n_a @ np.bincount(pack.block).astype(np.float64)
-    rate, remainder = fit.match_rate / pack.n_a[0], pack.remainder.sum()
-    for _ in range(100):
-        probability = match_probability(pack.log_ratio + logit(rate))
-        rate, before = min((probability @ cells.pairs + rate * remainder + 0.5) / pairs, 0.5), rate
-        if abs(rate / before - 1) < 1e-6:
-            break
-    matches = sum_by(pack.block[cells.b], probability * cells.pairs, pack.blocks)
-    unknown = np.full(1, np.nan)
-    pooled = BlockFits(
-        fit.m.pooled[None], fit.u.pooled[None], np.array([rate]), unknown, np.ones(1, bool), unknown, unknown
-    )
-    overlap = count_draws(matches.sum() + rate * remainder, (probability * (1 - probability)) @ cells.pairs, rng)
-    return Posterior(probability, 1 - probability, pack.log_ratio, overlap, pooled.for_blocks(matches))
 
 
 class _ClassWeights:

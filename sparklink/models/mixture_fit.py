@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sparklink.compare.patterns import Classes, Totals
+from sparklink.models.duplicates import duplicate_classes, like_matches, same_person
 from sparklink.models.em import fit_independent, guessed_m
-from sparklink.models.duplicates import like_matches, same_person
 from sparklink.models.latent_classes import PatternTable
 from sparklink.models.match_classes import MatchFitter
 from sparklink.models.pack import Fit, Pilot
@@ -69,7 +69,7 @@ def fit_mixture(
     if not any(len(pilot.totals.count) for pilot in within) or not len(cross.cells):
         return plain
     inside = Inside.of(within, plain.u, cross.n_a.max(), most_u)
-    seen = np.add.reduceat(cross.totals.pooled().margins(layout)[0], layout.starts) > 0
+    seen = _seen(cross)
     suspects = same_person(layout, inside.classes, seen, personal, cross.n_a.max())
     copies, rates, fit = np.zeros_like(suspects), (0.0, 0.0), None
     # The matches show which other classes are duplicates: people who moved, or who differ in a useless field.
@@ -83,6 +83,24 @@ def fit_mixture(
         suspects = copies | like_matches(layout, inside.classes, fit.m, 0 if copies.any() else 0.75 * seen.sum())
     assert fit
     return replace(fit, copies=rates)
+
+
+def fit_one_file(pilot: Pilot, personal: Array, told: bool, most_m: int, most_u: int) -> Fit:
+    """Classes are fitted to all of a file's pairs, and then told apart. `told` is whether the job gave `personal`."""
+    layout, plain = pilot.layout, fit_independent(pilot)
+    if not len(pilot.cells):
+        return plain
+    classes, records = Inside.of([pilot], plain.u, pilot.n_a.max(), most_u + most_m).classes, pilot.n_a.max()
+    copies = duplicate_classes(layout, classes, _seen(pilot), personal, told, records)
+    u, start = classes.only(~copies), classes.only(copies).pooled if copies.any() else guessed_m(layout)
+    fitter = MatchFitter.of(pilot, u, pairwise=True)
+    matches = fitter.grow(fitter.fit(Classes.single(start), classes.shares[copies].sum() * records + 0.01, 100), most_m)
+    return Fit(matches.m, u, min(matches.rate, 0.9999), float(matches.expected.sum()))
+
+
+def _seen(pilot: Pilot) -> Array:
+    """(F,) Whether any pair has the field."""
+    return np.add.reduceat(pilot.totals.pooled().margins(pilot.layout)[0], pilot.layout.starts) > 0
 
 
 def _fit_across(cross: Pilot, u: Classes, anchor: Array, pairwise: bool, most: int) -> Fit:

@@ -1,6 +1,7 @@
 """Record-specific u (Stringham, section 3.2.2), integrated out: it is a constant for each cell."""
 
 import numpy as np
+from scipy import sparse
 
 from sparklink.compare.patterns import Classes, Layout, split_density
 from sparklink.segments import Array, numbered
@@ -32,6 +33,15 @@ def log_product(layout: Layout, values: Array, record: Array, patterns: Array) -
         digit = patterns // stride % (size + 1)
         total += logs[record, np.where(digit == size, layout.width, digit + layout.starts[field])]
     return total
+
+
+def without_matches(layout: Layout, margins: Array, record: Array, patterns: Array, matches: Array) -> Array:
+    """Margins less each record's expected matches but one, which `shrunk_u` takes off.
+
+    Where a person has many records, their own name would otherwise look common.
+    """
+    by_record = sparse.csr_matrix((matches, (record, np.arange(len(record)))), (len(margins), len(record)))
+    return np.maximum(margins - np.maximum((by_record @ layout.indicators(patterns)).toarray() - 1, 0), 0)
 
 
 def log_rarity(layout: Layout, u: Classes, margins: Array, record: Array, patterns: Array) -> Array:

@@ -3,12 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from sparklink.compare.patterns import Layout, Totals
 from sparklink.models.choices import LARGEST_LOG, Kinds
-from sparklink.models.pack import Pack
-from sparklink.segments import Array, numbered
+from sparklink.models.em import count_draws
+from sparklink.models.pack import BlockFits, Fit, Pack, Posterior
+from sparklink.segments import Array, numbered, sum_by
 
 
 @dataclass(frozen=True)
@@ -47,3 +48,21 @@ def match_probability(log_odds: Array) -> Array:
 def starting_rate(pack: Pack, match_rate: float) -> Array:
     """(K,) λ, if the pooled share of each block's smaller side had a match."""
     return np.clip(match_rate, 0.01, 0.5) / np.maximum(pack.n_a, pack.n_b)
+
+
+def independent_pairs(pack: Pack, fit: Fit, rng: np.random.Generator) -> Posterior:
+    """Where a record may have several matches, each pair has odds λ·m ÷ ((1 − λ)·u), and λ is fitted by EM."""
+    cells, pairs = pack.cells, pack.n_a @ np.bincount(pack.block).astype(np.float64)
+    rate, remainder = fit.match_rate / pack.n_a.max(), pack.remainder.sum()
+    for _ in range(100):
+        probability = match_probability(pack.log_ratio + logit(rate))
+        rate, before = min((probability @ cells.pairs + rate * remainder + 0.5) / pairs, 0.5), rate
+        if abs(rate / before - 1) < 1e-6:
+            break
+    matches = sum_by(pack.block[cells.b], probability * cells.pairs, pack.blocks)
+    unknown = np.full(1, np.nan)
+    pooled = BlockFits(
+        fit.m.pooled[None], fit.u.pooled[None], np.array([rate]), unknown, np.ones(1, bool), unknown, unknown
+    )
+    overlap = count_draws(matches.sum() + rate * remainder, (probability * (1 - probability)) @ cells.pairs, rng)
+    return Posterior(probability, 1 - probability, pack.log_ratio, overlap, pooled.for_blocks(matches))

@@ -5,17 +5,18 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, SerializeAsAny
 
-from sparklink.models import brl, fabl, fastlink, larsen, mixture, stringham
-from sparklink.models.base import Model
+from sparklink.models import brl, fabl, fastlink, larsen, mixture, sadinle_fienberg, stringham
+from sparklink.models.base import Method, Model
 from sparklink.options import choose
 
-MODELS: dict[str, type[Model]] = {
+MODELS: dict[str, type[Method]] = {
     "mixture": mixture.Mixture,
     "fabl": fabl.Fabl,
     "brl": brl.Brl,
     "stringham": stringham.Stringham,
     "larsen": larsen.Larsen,
     "fastlink": fastlink.FastLink,
+    "sadinle-fienberg": sadinle_fienberg.SadinleFienberg,
 }
 
 DEFAULT = "mixture"
@@ -26,9 +27,9 @@ def _named(given: Any) -> Any:
 
 
 AnyModel = Annotated[
-    SerializeAsAny[Model], BeforeValidator(partial(choose, MODELS, "name", "model")), BeforeValidator(_named)
+    SerializeAsAny[Method], BeforeValidator(partial(choose, MODELS, "name", "model")), BeforeValidator(_named)
 ]
 
 
 def default_model() -> Model:
-    return MODELS[DEFAULT](name=DEFAULT)
+    return mixture.Mixture(name=DEFAULT)

@@ -1,1 +1,1 @@
-"""The stages of a linkage, each written once for both engines. `linkage.py` is the place to start."""
+"""The stages of a linkage, each written once for both engines. Start at `run.py`, then `one_pass.py`."""

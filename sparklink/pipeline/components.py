@@ -24,8 +24,8 @@ def lowest_connected(a: Array, b: Array) -> tuple[Array, Array]:
     return records, records[np.unique(component, return_index=True)[1]][component]
 
 
-def by_component(engine: Engine, pairs: Port, count: int, shards: int) -> tuple[Port, int]:
-    """Regroup a port of pairs `a`, `b`, sent to b's shard, so that each component is whole in one task.
+def by_component(engine: Engine, pairs: Port, edges: Port, count: int, shards: int) -> tuple[Port, int]:
+    """Regroup a port of pairs `a`, `b`, sent to b's shard, so that each component of `edges` is in one task.
 
     In each round, a shard joins what its records' edges connect, and replaces those edges by stars. A chain
     takes about log₂ of its length in rounds, and each round is kept, so no lineage builds up.
@@ -33,10 +33,11 @@ def by_component(engine: Engine, pairs: Port, count: int, shards: int) -> tuple[
     tasks = -(-count // PAIRS_PER_TASK)
     if tasks <= 1:
         return engine.defer("decide", _together, {"pairs": pairs}, shards)["pairs"], 1
-    stage = engine.run("decide", _contract, {"edges": pairs}, shards)
+    stage = engine.run("decide", _contract, {"edges": edges}, shards)
     while True:
         stage = engine.run("decide", _contract, {"edges": stage["edges"]}, shards)
-        if not column(engine.collect(stage, "changed")["changed"], "edges").any():
+        changed = engine.collect(stage, "changed")
+        if not changed or not column(changed["changed"], "edges").any():
             break
     inputs = {"pairs": pairs, "labels": stage["labels"]}
     return engine.defer("decide", partial(_regroup, tasks), inputs, shards)["pairs"], tasks
@@ -59,6 +60,8 @@ def _contract(task: int, inbox: Inbox) -> Iterator[Parcel]:
 
 def _regroup(tasks: int, task: int, inbox: Inbox) -> Iterator[Parcel]:
     if "pairs" in inbox:
-        pairs, labels = inbox["pairs"], inbox["labels"]
-        label = column(labels, "a")[position_in(column(labels, "b"), column(pairs, "b"))]
+        pairs, label = inbox["pairs"], column(inbox["pairs"], "b").copy()
+        if "labels" in inbox:
+            place = position_in(column(inbox["labels"], "b"), label)
+            label[place >= 0] = column(inbox["labels"], "a")[place[place >= 0]]
         yield from scatter("pairs", pairs, hashing.bucket(tasks, label))

@@ -14,9 +14,11 @@ from sparklink.engines.base import Engine, Port, Stage
 from sparklink.engines.parcels import Inbox, Parcel, column, scatter, to_table
 from sparklink.models.base import Links
 from sparklink.pipeline.components import by_component
+from sparklink.pipeline.entities import entity_of
 from sparklink.pipeline.files import ID, File, all_shards, home, report, rows_of
+from sparklink.pipeline.outcome import Decisions, histogram_in
 from sparklink.pipeline.tables import PairFormat
-from sparklink.segments import Array, position_in
+from sparklink.segments import position_in
 
 
 @dataclass(frozen=True)
@@ -36,13 +38,7 @@ class Deciding:
 class Decided:
     stage: Stage
     """Ports: `links` and `candidates` as users see them, and `linked` pairs at the shards of both records."""
-    links: Array
-    """The histogram of the links' probabilities."""
-    candidates: Array
-    best: Array
-    """The histogram of each record's likeliest candidate."""
-    reviews: int
-    ties: int
+    decisions: Decisions
 
 
 def decide(engine: Engine, how: Deciding, a: File, b: File, candidates: Port) -> Decided:
@@ -52,23 +48,15 @@ def decide(engine: Engine, how: Deciding, a: File, b: File, candidates: Port) ->
     tallies = [engine.collect(at_b, "tally").get("tally")]
     inputs = {"records": b.records, "pairs": at_b["pairs"]}
     if tallies[0] is not None and (count := int(column(tallies[0], "contested").sum())):
-        contested, tasks = by_component(engine, at_b["contested"], count, shards)
+        contested, tasks = by_component(engine, at_b["contested"], at_b["contested"], count, shards)
         assigned = engine.run("decide", partial(_assign, how.links), {"pairs": contested}, tasks)
         inputs["won"] = assigned["won"]
         tallies += [engine.collect(assigned, "tally")["tally"]] if how.decision.fdr else []
     lowest = 0
     if how.decision.fdr and tallies[0] is not None:
-        lowest = losses.lowest_bin(np.sum([_histogram(tally, "won") for tally in tallies], axis=0), how.decision.fdr)
+        lowest = losses.lowest_bin(np.sum([histogram_in(tally, "won") for tally in tallies], axis=0), how.decision.fdr)
     stage = engine.run("decide", partial(_finish, how, lowest), inputs, len(b.shards))
-    tally = engine.collect(stage, "tally").get("tally")
-    counts = (0 if tally is None else int(column(tally, name).sum()) for name in ("reviews", "ties"))
-    return Decided(
-        stage, _histogram(tally, "links"), _histogram(tally, "candidates"), _histogram(tally, "best"), *counts
-    )
-
-
-def _histogram(tally: pa.Table | None, name: str) -> Array:
-    return np.zeros((2, losses.BINS)) if tally is None else column(tally, name).sum(axis=0).reshape(2, -1)
+    return Decided(stage, Decisions.of(engine.collect(stage, "decisions").get("decisions")))
 
 
 def _at_a(how: Deciding, task: int, inbox: Inbox) -> Iterator[Parcel]:
@@ -136,15 +124,8 @@ def _finish(how: Deciding, lowest_bin: int, task: int, inbox: Inbox) -> Iterator
     pairs = pairs.append_column("id_b", records[ID].take(rows_of(records, b)))
     yield Parcel("candidates", task, how.format.candidates(pairs, link, review), order)
     yield Parcel("links", task, how.format.links(pairs), order[link[order]])
-    linked = to_table(a=a[link], b=b[link], probability=probability[link], weight=column(pairs, "weight")[link])
+    linked = to_table(a=a[link], b=b[link], entity=entity_of(a[link]))
     yield Parcel("linked", task, linked)
     yield from scatter("linked_a", linked.select(["a"]), home(a[link]))
-    best = order[np.unique(b[order], return_index=True)[1]] if how.links != "many-to-many" else order
-    yield report(
-        "tally",
-        links=losses.histogram(probability[link]).ravel(),
-        candidates=losses.histogram(probability).ravel(),
-        best=losses.histogram(probability[best]).ravel(),
-        reviews=review.sum(),
-        ties=len(np.unique(b[column(pairs, "tie") & ~taken & (probability > 0.2)])),
-    )
+    ties = len(np.unique(b[column(pairs, "tie") & ~taken & (probability > 0.2)]))
+    yield Decisions.tally(probability, link, review, ties)

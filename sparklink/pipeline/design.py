@@ -22,6 +22,9 @@ SMALL_JOB = 100_000
 HIGHEST_RATE, LOWEST_RATE = 0.95, 0.5
 """Pruning takes π to be within these, since one block's may be far from the pooled one."""
 
+USUAL_ROWS = 20.0
+"""Taken for a record's rows where there is no pilot to go by."""
+
 NAME_ALL_ABOVE = 0.01
 RARITY_ALLOWANCE = 30.0
 """How much lower the floor is when a chunk cannot know how rare a record's values are."""
@@ -80,6 +83,8 @@ def design_comparison(job: Job, one: Pass, piloted: Piloted, censuses: list[Cens
 def _rows_per_record(one: Pass, piloted: Piloted, sieve: Sieve, pairs: float) -> tuple[float, float]:
     """About how many rows a record will have after the comparison and after the merge, going by the pilot."""
     pilot, at_most = piloted.pilot, pairs / one.setting.n_b + 2
+    if pilot is None:
+        return (min(USUAL_ROWS, at_most) if sieve.floor else at_most,) * 2
     if not sieve.floor:
         return (min(len(pilot.totals.count) * sieve.most_ids + 2, at_most),) * 2
     cells = pilot.cells.take(pilot.cells.firsts)

@@ -1,29 +1,60 @@
-"""The entities: one row for every record that was read."""
+"""The entities: one row for every record that was read, and how many are in each combination of files."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from sparklink import hashing
 from sparklink.engines.base import Engine, Port
 from sparklink.engines.parcels import Inbox, Parcel, column, scatter, to_table
 from sparklink.pipeline.components import by_component, lowest_connected
-from sparklink.pipeline.files import ID, NUMBER, File, all_shards, home, rows_of
+from sparklink.pipeline.files import ID, NUMBER, SHARD_SHIFT, File, all_shards, home, rows_of
 from sparklink.records.clean import as_text
+from sparklink.segments import Array, numbered, position_in
+
+_PER_SHARD = 1_000_000
+"""More than any shard's records."""
 
 
-def entities_schema(files: Sequence[File]) -> pa.Schema:
+def entity_of(numbers: Array, first: int = 0) -> Array:
+    """A new entity's id, from one of its records' numbers. It is short enough for a spreadsheet to keep."""
+    return first + home(numbers) * _PER_SHARD + (numbers & (1 << SHARD_SHIFT) - 1)
+
+
+def first_unused(files: Sequence[File], first: int = 0) -> int:
+    return first + all_shards(files) * _PER_SHARD
+
+
+def common_id_type(files: Sequence[File]) -> pa.DataType:
     """Ids keep their type if all files agree on it, and are text otherwise."""
-    id_type = files[0].id_type if len({file.id_type for file in files}) == 1 else pa.string()
-    return pa.schema({"source": pa.string(), "id": id_type, "entity": pa.int64()})
+    return files[0].id_type if len({file.id_type for file in files}) == 1 else pa.string()
+
+
+def ids_as(records: pa.Table, id_type: pa.DataType) -> pa.Array:
+    ids = records[ID].combine_chunks()
+    return ids if ids.type == id_type else as_text(ids)
+
+
+@dataclass(frozen=True)
+class Lineage:
+    """What an earlier result leaves to this one's ids."""
+
+    first: int = 0
+    """The lowest id that a new entity may have."""
+    retired: Array | None = None
+    """(2, any) Earlier entities that are merged, and what into."""
 
 
 def connect(engine: Engine, files: Sequence[File], links: Sequence[Port], count: int) -> list[Port]:
     """Memberships for `name_entities` that join everything which the links connect."""
     shards = all_shards(files)
     pairs = engine.run("decide", _forward, {"pairs": links}, shards)["pairs"]
-    components, tasks = by_component(engine, pairs, count, shards)
+    components, tasks = by_component(engine, pairs, pairs, count, shards)
     return [engine.run("decide", _connect, {"pairs": components}, tasks)["members"]]
 
 
@@ -33,25 +64,52 @@ def _forward(task: int, inbox: Inbox) -> Iterator[Parcel]:
 
 def _connect(task: int, inbox: Inbox) -> Iterator[Parcel]:
     records, lowest = lowest_connected(column(inbox["pairs"], "a"), column(inbox["pairs"], "b"))
-    yield from scatter("members", to_table(a=lowest, b=records), home(records))
+    yield from scatter("members", to_table(b=records, entity=entity_of(lowest)), home(records))
 
 
-def name_entities(engine: Engine, files: Sequence[File], members: Sequence[Port]) -> Port:
-    """`members` put each record `b`, at its shard, in the entity of a record `a`. Any other is its own."""
-    inputs = {f"of {file.source}": file.records for file in files}
-    task = partial(_name, entities_schema(files).field("id").type)
-    return engine.run("decide", task, {**inputs, "members": members}, all_shards(files))["entities"]
+def name_entities(
+    engine: Engine, files: Sequence[File], members: Sequence[Port], lineage: Lineage | None = None
+) -> tuple[Any, dict[str, int]]:
+    """The table and the counts. `members` give a record `b`, at its shard, its `entity`; any other is its own."""
+    id_type, shards = common_id_type(files), all_shards(files)
+    inputs: dict[str, Any] = {str(k): file.records for k, file in enumerate(files)} | {"members": members}
+    task = partial(_name, [file.source for file in files], id_type, lineage or Lineage(), shards)
+    named = engine.run("decide", task, inputs, shards)
+    counted = engine.collect(engine.defer("decide", _combinations, {"files": named["files"]}, shards), "counts")[
+        "counts"
+    ]
+    counts = Counter[str]()
+    for bits, entities in sorted(
+        zip(column(counted, "files").tolist(), column(counted, "entities").tolist(), strict=True)
+    ):
+        counts["+".join(file.source for k, file in enumerate(files) if bits >> k & 1)] += entities
+    schema = pa.schema({"source": pa.string(), "id": id_type, "entity": pa.int64()})
+    return engine.table([named["entities"]], schema), dict(counts)
 
 
-def _name(id_type: pa.DataType, task: int, inbox: Inbox) -> Iterator[Parcel]:
-    source, records = next((name.removeprefix("of "), table) for name, table in inbox.items() if name != "members")
-    entity = column(records, NUMBER).copy()
+def _name(
+    sources: list[str], id_type: pa.DataType, lineage: Lineage, shards: int, task: int, inbox: Inbox
+) -> Iterator[Parcel]:
+    file, records = next((int(name), table) for name, table in inbox.items() if name != "members")
+    entity = entity_of(column(records, NUMBER), lineage.first)
     if "members" in inbox:
-        entity[rows_of(records, column(inbox["members"], "b"))] = column(inbox["members"], "a")
-    ids = records[ID] if records[ID].type == id_type else as_text(records[ID].combine_chunks())
-    yield Parcel("entities", task, to_table(source=pa.repeat(source, len(records)), id=ids, entity=_compact(entity)))
+        entity[rows_of(records, column(inbox["members"], "b"))] = column(inbox["members"], "entity")
+    if lineage.retired is not None:
+        place = position_in(lineage.retired[0], entity)
+        entity[place >= 0] = lineage.retired[1, place[place >= 0]]
+    yield Parcel(
+        "entities",
+        task,
+        to_table(source=pa.repeat(sources[file], len(records)), id=ids_as(records, id_type), entity=entity),
+    )
+    yield from scatter(
+        "files", to_table(entity=entity, file=np.full(len(entity), file, np.int8)), hashing.bucket(shards, entity)
+    )
 
 
-def _compact(numbers: np.ndarray) -> np.ndarray:
-    """Records' numbers, written short enough for a spreadsheet: no shard holds a million records."""
-    return home(numbers) * 1_000_000 + (numbers & 0xFFFFFFFF)
+def _combinations(task: int, inbox: Inbox) -> Iterator[Parcel]:
+    entity, first = numbered(column(inbox["files"], "entity"))
+    files = np.zeros(len(first), np.int64)
+    np.bitwise_or.at(files, entity, 1 << column(inbox["files"], "file").astype(np.int64))
+    combination, entities = np.unique(files, return_counts=True)
+    yield Parcel("counts", 0, to_table(files=combination, entities=entities))

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparklink import hashing
-from sparklink.engines.base import Engine, Port, Stage
+from sparklink.engines.base import Engine, Port
 from sparklink.engines.parcels import Inbox, Parcel, column, to_table
 from sparklink.records.clean import as_text
 from sparklink.segments import Array
@@ -43,8 +43,8 @@ class File:
     shards: range
     id_type: pa.DataType
 
-    def subset(self, stage: Stage, count: int) -> "File":
-        return replace(self, records=stage["records"], count=count)
+    def subset(self, records: Port, count: int) -> "File":
+        return replace(self, records=records, count=count)
 
 
 def all_shards(files: Sequence[File]) -> int:

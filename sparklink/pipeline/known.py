@@ -39,6 +39,16 @@ class Known:
     def nothing() -> "Known":
         return Known(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0, bool), np.zeros(0, np.int64))
 
+    def without_matches(self, keep_pairs: bool = False) -> "Known":
+        """For a comparison that is not to report the matches: it skips those pairs, or never sees their records."""
+        rows = ~self.is_match | keep_pairs
+        return Known(self.a[rows], self.b[rows], np.zeros(rows.sum(), bool), self.pattern[rows])
+
+    def in_both_orders(self) -> "Known":
+        return Known(
+            np.append(self.a, self.b), np.append(self.b, self.a), np.tile(self.is_match, 2), np.tile(self.pattern, 2)
+        )
+
     def rules_out(self, cells: Cells, links: Links) -> Array:
         """The rows that are known pairs, or rivals of known matches."""
         pair = numbered(np.concatenate([self.a, cells.a]), np.concatenate([self.b, cells.b]))[0]

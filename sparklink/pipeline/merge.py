@@ -15,7 +15,8 @@ from sparklink.engines.parcels import Inbox, Parcel, column, from_table, scatter
 from sparklink.models.base import Links, Needs
 from sparklink.models.choices import safe_exp
 from sparklink.models.matching import claims
-from sparklink.models.own_u import log_rarity
+from sparklink.models.own_u import log_rarity, without_matches
+from sparklink.models.pairwise import match_probability
 from sparklink.pipeline.compare import Comparison
 from sparklink.pipeline.files import NUMBER, File, home, rows_of
 from sparklink.pipeline.frequencies import Frequencies, margins_of
@@ -36,6 +37,7 @@ class Merge:
     traits: Callable[[pa.Table], Array] | None
     known: Known
     links: Links
+    one_file: bool
     link_odds: float | None
     """A link's odds times n_A ÷ (m ÷ u), if claims must be settled between the parts of a block."""
 
@@ -77,6 +79,10 @@ def _merge(how: Merge, task: int, inbox: Inbox) -> Iterator[Parcel]:
     record = rows_of(records, heads.b)
     pooled = log_ratio = sieve.log_ratio(layout, heads.pattern)
     if how.needs.own_u:
+        log_ratio = pooled + log_rarity(layout, sieve.u, margins, record, heads.pattern)
+    if how.needs.own_u and how.links == "many-to-many":
+        matches = heads.pairs * match_probability(log_ratio + np.log(scale[record]))
+        margins = without_matches(layout, margins, record, heads.pattern, matches)
         log_ratio = pooled + log_rarity(layout, sieve.u, margins, record, heads.pattern)
     # A cell that some chunk may have dropped is dropped here too, and as there, so chunking changes nothing.
     log_ratio = np.where(safe_exp(np.maximum(pooled, log_ratio)) * scale[record] >= sieve.floor, log_ratio, pooled)
@@ -128,6 +134,9 @@ def _tallies(how: Merge, records: pa.Table, inbox: Inbox) -> tuple[Array, Array,
             margins[:] = sum_by(record, column(tallies, "margins"), size)
     if how.frequencies:
         margins = margins_of(comparison.fields, how.frequencies, records, inbox.get("counts"))
+        if how.one_file:  # A record was counted among its own equals.
+            closest = comparison.counting.layout.starts
+            margins[:, closest] = np.maximum(margins[:, closest] - 1, 0)
     return n_a, remainder, margins
 
 

@@ -1,96 +1,122 @@
-"""One pass over two files: pilot, plan, compare, merge, sample, decide."""
+"""One comparison of two files: pilot, plan, compare, merge and sample."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sparklink.blocking.tasks import Census
+from sparklink.compare.patterns import Totals
 from sparklink.engines.base import Engine, Stage
-from sparklink.engines.parcels import Inbox
+from sparklink.engines.parcels import Inbox, column
 from sparklink.pipeline import design
 from sparklink.pipeline.compare import Comparison, compare, pooled_totals
-from sparklink.pipeline.decide import Decided, Deciding, decide
 from sparklink.pipeline.files import File
 from sparklink.pipeline.frequencies import count_values
 from sparklink.pipeline.known import Known
 from sparklink.pipeline.merge import Merge, merge
 from sparklink.pipeline.pilot import Piloted, run_pilot
-from sparklink.pipeline.plan import count_blocks, refuse_too_many
-from sparklink.pipeline.sample import Sampling, known_candidates, sample
-from sparklink.pipeline.tables import PairFormat
+from sparklink.pipeline.plan import count_blocks, refuse_too_many, within_reach
+from sparklink.pipeline.sample import Sampling, sample
+from sparklink.segments import Array
 from sparklink.spec.job import Job
 from sparklink.spec.passes import Pass, with_sizes
 
 
 @dataclass(frozen=True)
 class Planned:
-    """All that is known of a pass before its pairs are compared."""
+    """All that is known before the pairs are compared."""
 
     one: Pass
     a: File
     b: File
+    reached: File
+    """A, without records that no rule can pair with any of B's, if it was worth leaving those out."""
     piloted: Piloted
     censuses: list[Census]
     comparison: Comparison
 
 
 @dataclass(frozen=True)
-class Finished:
+class Scored:
     planned: Planned
+    number: int
+    """The pass, from 1."""
+    sampled: Stage
     compared: Inbox
     """What the comparison told the driver."""
-    pooled: object
-    sampled: Stage
     sums: Inbox
     """What the samplers told the driver."""
-    decided: Decided
+
+    @property
+    def orders(self) -> int:
+        """A file that is compared with itself has each pair in both orders."""
+        return 2 if self.planned.one.setting.one_file else 1
+
+    @property
+    def pairs(self) -> int:
+        return int(column(self.compared["pairs"], "pairs").sum()) // self.orders if "pairs" in self.compared else 0
+
+    @property
+    def chains(self) -> Array:
+        """(chains, draws) The matches among the compared pairs."""
+        if "sums" not in self.sums:
+            return np.zeros((1, 1))
+        sums = self.sums["sums"]
+        return column(sums, "overlap").sum(axis=0).reshape(column(sums, "chains")[0], -1) / self.orders
+
+    def matches(self, rng: np.random.Generator) -> Array:
+        """Draws of the matches among all pairs: those found, and those that blocking lost."""
+        planned, piloted, draws = self.planned, self.planned.piloted, self.chains.ravel()
+        if piloted.lost and piloted.pilot and draws.mean() < 0.1 * piloted.fit.matches:  # Too few to scale up.
+            draws = draws + piloted.lost * planned.b.count / len(piloted.pilot.n_a) / self.orders
+        elif piloted.lost:
+            draws = draws / rng.beta(max(piloted.seen - piloted.lost, 0) + 1, piloted.lost, len(draws))
+        one_to_one = planned.one.setting.links == "one-to-one"
+        return np.minimum(draws, min(planned.a.count, planned.b.count)) if one_to_one else draws
 
 
-def plan_pass(engine: Engine, job: Job, one: Pass, a: File, b: File, seed: int, refuse: bool = True) -> Planned:
-    one, limit = with_sizes(one, a.count, b.count), job.limits.pairs if refuse else np.inf
+def plan_pass(
+    engine: Engine, job: Job, one: Pass, a: File, b: File, seed: int, saved: Piloted | None, limit: float
+) -> Planned:
+    """`saved` takes the pilot's place. More than `limit` pairs are refused."""
+    one, piloted = with_sizes(saved.one if saved else one, a.count, b.count, a is b), saved
     # Rules that need nothing from the pilot are counted first, so that a hopeless job is refused at once.
-    ready = one.rules and not any(key.options.kmeans for rule in one.rules for key in rule.keys)
-    censuses = count_blocks(engine, one.rules, a, b) if ready else []
+    if not one.rules or any(key.options.kmeans for rule in one.rules for key in rule.keys):
+        piloted = run_pilot(engine, one, a, b, job.limits, seed)
+        one = piloted.one
+    reached = within_reach(engine, one.rules, a, b)
+    censuses = count_blocks(engine, one.rules, reached, b)
     refuse_too_many(censuses, one.rules, limit)
-    piloted = run_pilot(engine, one, a, b, job.limits, seed)
-    one = piloted.one
-    censuses = censuses or count_blocks(engine, one.rules, a, b)
-    refuse_too_many(censuses, one.rules, limit)
-    return Planned(one, a, b, piloted, censuses, design.design_comparison(job, one, piloted, censuses, seed))
+    piloted = replace(piloted, one=one) if piloted else run_pilot(engine, one, a, b, job.limits, seed)
+    comparison = design.design_comparison(job, piloted.one, piloted, censuses, seed)
+    return Planned(piloted.one, a, b, reached, piloted, censuses, comparison)
 
 
-def run_pass(engine: Engine, job: Job, planned: Planned, known: Known, pair_format: PairFormat, seed: int) -> Finished:
+def score_pass(engine: Engine, job: Job, planned: Planned, known: Known, number: int, seed: int) -> Scored:
     one, a, b, comparison, fit = planned.one, planned.a, planned.b, planned.comparison, planned.piloted.fit
     model, setting, needs = one.model, one.setting, one.needs
 
-    compared = compare(engine, comparison, a, b)
+    compared = compare(engine, comparison, planned.reached, b)
 
-    frequencies = counts = None
+    frequencies = counts = link_odds = None
     if needs.own_u and not comparison.counting.margins:
         frequencies, counts = count_values(engine, one.fields, a, b, comparison.slices, seed)
-    link_odds = None
     if needs.exclusive and (comparison.packing.parts > 1).any():
         link_odds = fit.match_rate / (1 - fit.match_rate) / max(1 - fit.match_rate * b.count / a.count, 0.01)
     prune, traits = design.pruning(job, planned.censuses), model.traits(setting)
-    merging = Merge(comparison, prune, needs, frequencies, traits, known, setting.links, link_odds)
+    merging = Merge(comparison, prune, needs, frequencies, traits, known, setting.links, setting.one_file, link_odds)
     packs = merge(engine, merging, b, compared, counts)
 
-    totals = pooled_totals(engine, compared) if needs.pooled_totals else planned.piloted.pilot.totals.pooled()
+    totals = planned.piloted.pilot.totals.pooled() if planned.piloted.pilot else Totals.joined([])
+    totals = pooled_totals(engine, compared) if needs.pooled_totals else totals
     with engine.step("sample"):
         pooled = model.pool(setting, fit, totals, np.random.default_rng(seed))
-    least = one.decision.min_probability
-    sampled = sample(
-        engine, Sampling(model, setting, fit, pooled, comparison.packing, least, seed, pair_format.number), packs
-    )
-
-    certain = known_candidates(known, comparison.counting.sieve.log_ratio(one.layout, known.pattern))
-    deciding = Deciding(one.decision, setting.links, fit.copies[1] / b.count, certain, pair_format)
-    decided = decide(engine, deciding, a, b, sampled["candidates"])
-    return Finished(
+    sampling = Sampling(model, setting, fit, pooled, comparison.packing, one.decision.min_probability, seed, number)
+    sampled = sample(engine, sampling, packs)
+    return Scored(
         planned,
-        engine.collect(compared, "pairs", "commonest"),
-        pooled,
+        number,
         sampled,
+        engine.collect(compared, "pairs", "commonest"),
         engine.collect(sampled, "sums", "troubled"),
-        decided,
     )

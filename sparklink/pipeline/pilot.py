@@ -44,8 +44,8 @@ class Piloted:
     one: Pass
     """With its rules and common values settled."""
     fit: Fit
-    pilot: Pilot
-    """What `fit` was fitted on."""
+    pilot: Pilot | None
+    """What `fit` was fitted on, unless it is a saved one."""
     lost: float
     """Of the `seen` matches of a pilot that looked beyond the rules, those that the rules lose."""
     seen: float
@@ -169,7 +169,7 @@ class _Scout:
             if size > len(self._of_b):
                 self._of_b = sample_records(self._engine, [self._b], size, self._seed)[0]
             probes = [replace(probe, sample=self._of_b.slice(0, size))]
-            if model.needs(one.setting.links).within_files and not within:
+            if model.needs(one.setting.links).within_files and not (within or one.setting.one_file):
                 for sample, file in ((self._of_a, self._a), (self._of_b, self._b)):
                     some, rest = (
                         sample.slice(0, max(size // 2, FEWEST_PROBES)),

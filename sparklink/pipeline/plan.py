@@ -16,8 +16,27 @@ from sparklink.pipeline.files import File, all_shards, report
 from sparklink.segments import Array, is_first, position_in
 
 KEYS_PER_TASK = 2_000_000
+SMALL_FILE = 100_000
 LARGEST_SHOWN = 5
 _DECADES = 19
+
+
+def within_reach(engine: Engine, rules: Sequence[Rule], a: File, b: File) -> File:
+    """A, less the records that share no block with B, if B is small enough for its keys to go to every task."""
+    if b.count > min(SMALL_FILE, a.count / 10) or a.count < SMALL_FILE or len(rules) < 2:
+        return a
+    reader = KeyReader(engine.collect(b.records.stage, b.records.name)[b.records.name])
+    blocks = [np.unique(np.concatenate(reader.blocks(rule, spread=True))) for rule in rules]
+    stage = engine.run("plan", partial(_reach, rules, blocks), {"records": a.records}, len(a.shards))
+    return a.subset(stage["records"], a.count)
+
+
+def _reach(rules: Sequence[Rule], blocks: Sequence[Array], task: int, inbox: Inbox) -> Iterator[Parcel]:
+    reader, reached = KeyReader(inbox["records"]), np.zeros(len(inbox["records"]), dtype=bool)
+    for rule, wanted in zip(rules, blocks, strict=True):
+        block = reader.blocks(rule, spread=False)[0]
+        reached |= (position_in(wanted, block) >= 0) & (block != hashing.MISSING)
+    yield Parcel("records", task, reader.records, np.flatnonzero(reached))
 
 
 def count_blocks(engine: Engine, rules: Sequence[Rule], a: File, b: File) -> list[Census]:

@@ -9,27 +9,39 @@ import numpy as np
 from sparklink.blocking.rules import KeyReader, Rule
 from sparklink.engines.base import Engine
 from sparklink.engines.parcels import Inbox, Parcel, to_table
-from sparklink.pipeline.linkage import files_of_pass, is_swapped
-from sparklink.pipeline.one_pass import Planned, plan_pass
+from sparklink.errors import InputError
+from sparklink.pipeline.many_files import comparisons
+from sparklink.pipeline.one_pass import Planned
+from sparklink.pipeline.pass_summary import describe_blocking
 from sparklink.pipeline.read import read_files
-from sparklink.pipeline.summary import describe_blocking
-from sparklink.records.sources import Source
+from sparklink.pipeline.request import Request
+from sparklink.pipeline.run import by_clusters, by_tuples
+from sparklink.pipeline.two_files import files_of_pass, is_swapped
 from sparklink.segments import Array, position_in
-from sparklink.spec.job import Job
 from sparklink.spec.passes import inputs_of, passes_of
 
 # Core-seconds, from the measurements in docs/benchmarks.md.
 _READ, _ROUTE, _PAIR_ALONE, _SAMPLE = 1.2e-5, 1.5e-6, 2.5e-7, 6e-5
 
 
-def preview(engine: Engine, job: Job, sources: Sequence[Source], seed: int) -> dict[str, Any]:
+def preview(engine: Engine, request: Request) -> dict[str, Any]:
     """Later passes are shown on all records, since what the earlier ones leave is not known yet."""
-    files, warnings = read_files(engine, sources, job.id, inputs_of(job))
+    job = request.job
+    if by_tuples(request):
+        raise InputError("plan is for the models of pairs; sadinle-fienberg counts its tuples before it compares any")
+    files, warnings = read_files(engine, request.sources, job.id, inputs_of(job))
     passes = []
-    for one in passes_of(job):
-        a, b = files_of_pass(engine, one, files, is_swapped(job, *files), [])
-        if a.count and b.count:
-            passes.append(_describe(engine, plan_pass(engine, job, one, a, b, seed, refuse=False)))
+    for number, one in enumerate(passes_of(job), 1):
+        each = (
+            comparisons(request, one, files, [])
+            if by_clusters(request)
+            else [(*files_of_pass(engine, one, files, is_swapped(job, *files), []), one)]
+        )
+        for a, b, its in each:
+            if a.count and b.count:
+                passes.append(
+                    {"pass": number} | _describe(engine, request.plan(engine, its, number, a, b, refuse=False))
+                )
     records = {file.source: file.count for file in files}
     return {"records": records, "passes": passes, "pair_limit": job.limits.pairs, "warnings": warnings}
 
@@ -52,7 +64,13 @@ def _describe(engine: Engine, planned: Planned) -> dict[str, Any]:
     seconds = (a.count + b.count) * (_READ + _ROUTE * len(censuses)) + b.count * _SAMPLE
     seconds += in_large * planned.piloted.seconds_per_pair + (pairs - in_large) * _PAIR_ALONE
     tasks = planned.comparison.tasks[-1].stop
-    return described | {"model": planned.one.model.name, "pairs": pairs, "tasks": tasks, "core_seconds": float(seconds)}
+    return described | {
+        "model": planned.one.method.name,
+        "files": sorted({a.source, b.source}),
+        "pairs": pairs,
+        "tasks": tasks,
+        "core_seconds": float(seconds),
+    }
 
 
 def _name_keys(rules: Sequence[Rule], blocks: Sequence[Array], task: int, inbox: Inbox) -> Iterator[Parcel]:

@@ -141,6 +141,10 @@ def _shard(engine: Engine, reading: _Reading, batches: Stage, tallies: Inbox, in
     return File(source_name(index), reading.label, stage["records"], count, shards, tallies["ids"][ID].type)
 
 
+def shard_of(id_hashes: Array, shards: range) -> Array:
+    return shards[0] + hashing.bucket(len(shards), id_hashes)
+
+
 def _deal(reading: _Reading, shards: range, rows_before: Array, task: int, inbox: Inbox) -> Iterator[Parcel]:
     rows = inbox["rows"]
     if not reading.id_column:
@@ -148,9 +152,7 @@ def _deal(reading: _Reading, shards: range, rows_before: Array, task: int, inbox
         row_numbers = rows_before[position >> PARTITION_SHIFT] + (position & (1 << PARTITION_SHIFT) - 1)
         rows = rows.set_column(0, ID, pa.array(row_numbers))
     hashes = hashing.hash_values(_id_text(reading, rows[ID].combine_chunks()))
-    yield from scatter(
-        "rows", rows.append_column("hash", pa.array(hashes)), shards[0] + hashing.bucket(len(shards), hashes)
-    )
+    yield from scatter("rows", rows.append_column("hash", pa.array(hashes)), shard_of(hashes, shards))
 
 
 def _number(reading: _Reading, task: int, inbox: Inbox) -> Iterator[Parcel]:

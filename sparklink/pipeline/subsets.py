@@ -19,7 +19,7 @@ def subset(engine: Engine, file: File, linked: Sequence[Port], side: str, key: K
         return file
     task = partial(_subset, side, key, region)
     stage = engine.run("read", task, {"records": file.records, "linked": linked}, len(file.shards))
-    return file.subset(stage, int(column(engine.collect(stage, "count")["count"], "records").sum()))
+    return file.subset(stage["records"], int(column(engine.collect(stage, "count")["count"], "records").sum()))
 
 
 def _subset(side: str, key: Key | None, region: str | None, task: int, inbox: Inbox) -> Iterator[Parcel]:

@@ -27,11 +27,21 @@ class PairFormat:
     fields: tuple[str, ...]
     layout: Layout
     number: int
+    with_sources: bool
+    """Whether the pairs come from several pairs of files, and say which."""
 
     @property
     def links_schema(self) -> pa.Schema:
         levels = {LEVEL + name: pa.int8() for name in self.all_fields}
-        return pa.schema({**self._ids, "probability": pa.float64(), **levels, "pass": pa.int32()})
+        return pa.schema(
+            {
+                **self._ids,
+                "probability": pa.float64(),
+                **levels,
+                "pass": pa.int32(),
+                **dict.fromkeys(self._sources, pa.string()),
+            }
+        )
 
     @property
     def candidates_schema(self) -> pa.Schema:
@@ -41,6 +51,10 @@ class PairFormat:
     @property
     def draws_schema(self) -> pa.Schema:
         return pa.schema({"draw": pa.int32(), **self._ids})
+
+    @property
+    def _sources(self) -> list[str]:
+        return ["source_a", "source_b"] * self.with_sources
 
     @property
     def _ids(self) -> dict[str, pa.DataType]:
@@ -58,7 +72,15 @@ class PairFormat:
         for name, digit, size in zip(self.fields, digits.T, self.layout.sizes, strict=True):
             levels[LEVEL + name] = pa.array(digit, mask=digit == size)
         number = np.full(len(pairs), self.number, np.int32)
-        return pa.table({**self.ids(pairs), "probability": pairs["probability"], **levels, "pass": number})
+        return pa.table(
+            {
+                **self.ids(pairs),
+                "probability": pairs["probability"],
+                **levels,
+                "pass": number,
+                **{name: pairs[name] for name in self._sources},
+            }
+        )
 
     def candidates(self, pairs: pa.Table, link: Array, review: Array) -> pa.Table:
         table = self.links(pairs).append_column(

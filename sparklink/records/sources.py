@@ -68,6 +68,18 @@ class PandasSource(LocalSource):
 
 
 @dataclass(frozen=True)
+class ArrowSource(LocalSource):
+    table: pa.Table
+
+    @property
+    def columns(self) -> list[str]:
+        return self.table.column_names
+
+    def batches(self, columns: Sequence[str]) -> Iterator[pa.Table]:
+        return (self.table.select(columns).slice(start, BATCH_ROWS) for start in range(0, len(self.table), BATCH_ROWS))
+
+
+@dataclass(frozen=True)
 class FileSource(LocalSource):
     path: Path
 

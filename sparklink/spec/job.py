@@ -81,6 +81,8 @@ class Job(Options):
     fields: Fields
     blocking: Rules = ()
     links: Links = "one-to-one"
+    duplicates: Texts = ()
+    """The files, as a, b and so on, in which one person may have several records."""
     model: AnyModel = Field(default=DEFAULT, validate_default=True)
     decide: Decision = Decision()
     passes: Annotated[tuple[PassOptions, ...], Field(max_length=5000)] = ()

@@ -6,7 +6,7 @@ from sparklink.blocking.rules import Key, KeyOptions, Rule, are_disjoint
 from sparklink.compare.fields import Field, layout_of
 from sparklink.compare.patterns import MOST_PATTERNS, Layout
 from sparklink.decide.losses import Decision
-from sparklink.models.base import Links, Model, Needs, Setting
+from sparklink.models.base import Links, Method, Model, Needs, Setting
 from sparklink.records.inputs import Input
 from sparklink.spec.job import Job, PassOptions
 
@@ -16,12 +16,17 @@ class Pass:
     setting: Setting
     rules: tuple[Rule, ...]
     """Empty until `blocking: auto` has chosen."""
-    model: Model
+    method: Method
     decision: Decision
     within: tuple[Key, ...]
     """Keys that every rule has."""
     across: Key | None
     regions: tuple[str, ...] | None
+
+    @property
+    def model(self) -> Model:
+        assert isinstance(self.method, Model)
+        return self.method
 
     @property
     def fields(self) -> tuple[Field, ...]:
@@ -33,7 +38,7 @@ class Pass:
 
     @property
     def needs(self) -> Needs:
-        return self.model.needs(self.setting.links)
+        return self.method.needs(self.setting.links)
 
     @property
     def apart(self) -> tuple[Rule, ...]:
@@ -44,7 +49,7 @@ class Pass:
     def inputs(self) -> list[Input]:
         keys = [*self.within, *(key for rule in self.rules + self.apart for key in rule.keys)]
         of_fields = [wanted for field in self.fields for wanted in field.inputs]
-        return [*of_fields, *(key.input for key in keys), *self.model.inputs(self.setting)]
+        return [*of_fields, *(key.input for key in keys), *self.method.inputs(self.setting)]
 
 
 def passes_of(job: Job) -> list[Pass]:
@@ -91,5 +96,5 @@ def _bind(job: Job, options: PassOptions) -> Pass:
     )
 
 
-def with_sizes(one: Pass, n_a: int, n_b: int) -> Pass:
-    return replace(one, setting=replace(one.setting, n_a=n_a, n_b=n_b))
+def with_sizes(one: Pass, n_a: int, n_b: int, one_file: bool = False) -> Pass:
+    return replace(one, setting=replace(one.setting, n_a=n_a, n_b=n_b, one_file=one_file))

@@ -2,7 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
+
+import pyarrow as pa
+import pyarrow.dataset
+
+from sparklink.records.sources import ArrowSource, Source, open_source
 
 FORMAT_VERSION = 1
 """Of the folder, summary.json and model.json."""
@@ -11,6 +17,16 @@ FORMAT_VERSION = 1
 @dataclass(frozen=True)
 class Contents:
     tables: Mapping[str, Any]
-    """Arrow tables or datasets, or Spark DataFrames, by name."""
+    """Arrow tables, Spark DataFrames, or the paths of Parquet files, by name."""
     summary: dict[str, Any]
     model: dict[str, Any]
+
+    def arrow(self, name: str) -> pa.Table:
+        """A table that is not on Spark, in memory."""
+        table = self.tables[name]
+        return pyarrow.dataset.dataset(table).to_table() if isinstance(table, Path) else table
+
+    def source(self, name: str) -> Source:
+        """A table as an engine can read it."""
+        table = self.tables[name]
+        return ArrowSource(name, table) if isinstance(table, pa.Table) else open_source(table, name)

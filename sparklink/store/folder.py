@@ -14,7 +14,7 @@ from sparklink.errors import InputError
 from sparklink.records.sources import is_spark_frame
 from sparklink.store.contents import FORMAT_VERSION, Contents
 
-TABLES = ("links", "candidates", "entities", "blocks", "draws")
+TABLES = ("links", "candidates", "entities", "blocks", "draws", "tuples", "merges")
 _OURS = {"summary.json", "model.json", "report.html", *(f"{name}.parquet" for name in TABLES)}
 
 
@@ -42,8 +42,8 @@ def save(contents: Contents, path: Path, overwrite: bool) -> None:
     new, old = (path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.{kind}") for kind in ("new", "old"))
     try:
         new.mkdir(parents=True)
-        for name, table in contents.tables.items():
-            _write_table(table, new / f"{name}.parquet")
+        for name in contents.tables:
+            _write_table(contents, name, new / f"{name}.parquet")
         for name, document in (("model", contents.model), ("summary", contents.summary)):
             text = json.dumps(document, indent=2, ensure_ascii=False, allow_nan=False)
             (new / f"{name}.json").write_text(text + "\n", encoding="utf-8")
@@ -58,11 +58,11 @@ def save(contents: Contents, path: Path, overwrite: bool) -> None:
             shutil.rmtree(leftover, ignore_errors=True)
 
 
-def _write_table(table: Any, path: Path) -> None:
-    if is_spark_frame(table):
-        table.write.parquet(f"file:{path}")
+def _write_table(contents: Contents, name: str, path: Path) -> None:
+    if is_spark_frame(contents.tables[name]):
+        contents.tables[name].write.parquet(f"file:{path}")
     else:
-        pyarrow.parquet.write_table(table.to_table() if isinstance(table, pyarrow.dataset.Dataset) else table, path)
+        pyarrow.parquet.write_table(contents.arrow(name), path)
 
 
 def load(path: Path) -> Contents:
@@ -71,9 +71,7 @@ def load(path: Path) -> Contents:
         raise InputError(f"{path} is not a finished result: it has no summary.json")
     summary, model = (read_document(path / f"{name}.json") for name in ("summary", "model"))
     files = {name: path / f"{name}.parquet" for name in TABLES}
-    return Contents(
-        {name: pyarrow.dataset.dataset(file) for name, file in files.items() if file.exists()}, summary, model
-    )
+    return Contents({name: file for name, file in files.items() if file.exists()}, summary, model)
 
 
 def read_document(file: Path) -> dict[str, Any]:

@@ -5,10 +5,12 @@ from typing import Annotated, ClassVar
 
 import numpy as np
 import pyarrow as pa
-from pydantic import AfterValidator
+from pydantic import AfterValidator, PositiveInt
 
 from sparklink.compare.comparators.base import TOLERANCE, Comparator, Distances
+from sparklink.compare.comparators.exact import Exact
 from sparklink.compare.neighbours import Neighbours
+from sparklink.hashing import hash_values
 from sparklink.records.inputs import Input, Kind
 from sparklink.segments import Array
 
@@ -100,3 +102,17 @@ class DayMonthSwapped(Comparator):
 
     def neighbours(self, a: Array, b: Array) -> Neighbours:
         return Neighbours.equal(a[:, 0], b[:, 1], np.ones(len(b), dtype=bool))
+
+
+class Staggered(Exact):
+    """The same bin of `width` whole units, with the bins moved by `shift` (Sadinle and Fienberg, section 7)."""
+
+    width: PositiveInt
+    shift: int
+
+    @property
+    def labels(self) -> list[str]:
+        return [f"same bin of {self.width}"]
+
+    def prepare(self, columns: Sequence[pa.Array], inputs: Sequence[Input]) -> Array:
+        return hash_values(pa.array(np.floor((columns[0].to_numpy() + self.shift) / self.width)))

@@ -1,0 +1,150 @@
+"""Entities from any number of files: one to deduplicate, many to link, or a batch to add to an earlier result."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from sparklink.engines.base import Engine
+from sparklink.engines.parcels import Inbox, Parcel, column
+from sparklink.models.base import Links
+from sparklink.pipeline import entities
+from sparklink.pipeline.clusters import Candidates, Clustering, form_entities
+from sparklink.pipeline.earlier import Continued, split_by_earlier
+from sparklink.pipeline.files import File
+from sparklink.pipeline.known import Known, KnownRecords, read_known
+from sparklink.pipeline.model_file import describe_fit
+from sparklink.pipeline.one_pass import Scored, score_pass
+from sparklink.pipeline.outcome import Outcome
+from sparklink.pipeline.pass_summary import describe_pass, warnings_of
+from sparklink.pipeline.request import Request
+from sparklink.pipeline.sample import BLOCKS, candidate_table
+from sparklink.pipeline.tables import PairFormat
+from sparklink.spec.passes import Pass, passes_of
+
+MERGES = pa.schema({"entity": pa.int64(), "into": pa.int64()})
+
+
+def link_many(engine: Engine, request: Request, files: Sequence[File]) -> Outcome:
+    job, (one,) = request.job, passes_of(request.job)
+    continued = split_by_earlier(engine, request.earlier, files, file_bits(request, files)) if request.earlier else None
+    links: Links = "many-to-many" if job.duplicates else "one-to-one"
+    known = read_known(engine, request.known, files[0], files[-1], links) if request.known else None
+
+    scored = []
+    for a, b, its in comparisons(
+        request, one, continued.new if continued else files, continued.old if continued else []
+    ):
+        pairs = Known.nothing()
+        if known and {a.source, b.source} == {files[0].source, files[-1].source}:
+            pairs = known.seen_as(one.fields, a.source != files[0].source)
+            pairs = (pairs.in_both_orders() if a.source == b.source else pairs).without_matches(keep_pairs=True)
+        scored.append(score_pass(engine, job, request.plan(engine, its, 1, a, b), pairs, 1, request.seed))
+
+    found = [Candidates(done.sampled["candidates"], _copy_odds(done)) for done in scored]
+    outcome = into_entities(engine, request, files, found, continued, known)
+    rng = np.random.default_rng(request.seed)
+    draws = [rng.choice(done.matches(rng), 2000) for done in scored]
+    matches = np.sum([np.zeros(2000), *draws], axis=0)
+    labels = [f"Files {done.planned.a.source} and {done.planned.b.source}: " * (len(files) > 1) for done in scored]
+    return replace(
+        outcome,
+        tables=outcome.tables
+        | ({"blocks": engine.table([done.sampled["blocks"] for done in scored], BLOCKS)} if scored else {}),
+        matches=np.maximum(matches, outcome.decisions.expected_right)
+        if matches.mean() < outcome.decisions.expected_right
+        else matches,
+        passes=[describe_pass(done) for done in scored],
+        fits=request.fitted["passes"] if request.fitted else [describe_fit(done) for done in scored],
+        overlaps={
+            (min(sources), max(sources)): its
+            for done, its in zip(scored, draws, strict=True)
+            if done.planned.one.setting.links == "one-to-one" and not continued
+            for sources in [(done.planned.a.source, done.planned.b.source)]
+        },
+        warnings=outcome.warnings
+        + [label + text for label, done in zip(labels, scored, strict=True) for text in warnings_of(done)],
+    )
+
+
+def file_bits(request: Request, files: Sequence[File]) -> tuple[int, ...]:
+    return tuple(0 if file.source in request.job.duplicates else 1 << k for k, file in enumerate(files))
+
+
+def comparisons(
+    request: Request, one: Pass, new: Sequence[File], old: Sequence[File]
+) -> Iterator[tuple[File, File, Pass]]:
+    """A, B and the pass for each two sets of records that may share a person and are not both old."""
+    repeats = request.job.duplicates
+    for x, y in [*combinations_with_replacement(new, 2), *((x, y) for x in old for y in new)]:
+        if not (x.count and y.count) or (x.source == y.source and x.source not in repeats):
+            continue
+        a, b = sorted((x, y), key=lambda file: (file.source in repeats, -file.count))
+        links: Links = "many-to-many" if a.source in repeats else "many-to-one" if b.source in repeats else "one-to-one"
+        yield a, b, replace(one, setting=replace(one.setting, links=links))
+
+
+def _copy_odds(done: Scored) -> float | None:
+    planned = done.planned
+    return planned.piloted.fit.copies[1] / planned.b.count if planned.one.setting.links == "one-to-one" else None
+
+
+def into_entities(
+    engine: Engine,
+    request: Request,
+    files: Sequence[File],
+    found: Sequence[Candidates],
+    continued: Continued | None = None,
+    known: KnownRecords | None = None,
+) -> Outcome:
+    """Cluster the candidates. The outcome still lacks all that describes the models."""
+    (one,), id_type = passes_of(request.job), entities.common_id_type(files)
+    first = request.earlier.summary["next_entity"] if request.earlier else 0
+    names = tuple(one.setting.names)
+    pair_format = PairFormat((id_type, id_type), False, names, names, one.layout, 1, with_sources=len(files) > 1)
+    how = Clustering(
+        decision=one.decision,
+        file_of_shard=np.concatenate([np.full(len(file.shards), k) for k, file in enumerate(files)]),
+        sources=tuple(file.source for file in files),
+        bits=file_bits(request, files),
+        known=_as_candidates(known.seen_as(one.fields, False) if known else Known.nothing()),
+        first_entity=first,
+        format=pair_format,
+    )
+    earlier = continued.members if continued else None
+    stage, decisions = form_entities(engine, how, files, found, earlier)
+    tables = {
+        "links": engine.table([stage["links"]], pair_format.links_schema),
+        "candidates": engine.table([stage["candidates"]], pair_format.candidates_schema),
+        "blocks": engine.table([stage["blocks"]], BLOCKS),
+    }
+    members, retired, warnings, more = [stage["members"]], None, [], dict[str, Any]()
+    if continued:
+        merges = engine.collect(stage, "merges").get("merges", MERGES.empty_table())
+        retired, tables["merges"] = (
+            np.array([column(merges, name) for name in MERGES.names]),
+            engine.table([stage["merges"]], MERGES),
+        )
+        members.append(
+            engine.defer("decide", _memberships, {"members": continued.members}, len(how.file_of_shard))["members"]
+        )
+        more["batch"] = {"new_records": {file.source: file.count for file in continued.new}, "merges": len(merges)}
+        if continued.gone:
+            warnings.append(f"{continued.gone:,} records of the earlier result are not in the files, and are left out.")
+    tables["entities"], combinations = entities.name_entities(engine, files, members, entities.Lineage(first, retired))
+    return Outcome(
+        tables, decisions, np.zeros(1), [], [], combinations, {}, entities.first_unused(files, first), warnings, more
+    )
+
+
+def _memberships(task: int, inbox: Inbox) -> Iterator[Parcel]:
+    yield Parcel("members", task, inbox["members"].select(["b", "entity"]))
+
+
+def _as_candidates(known: Known) -> pa.Table:
+    certain = known.is_match * 1.0
+    a, b = np.minimum(known.a, known.b), np.maximum(known.a, known.b)
+    return candidate_table(a, b, known.pattern, certain, 1 - certain, 0 * certain, certain < 0)

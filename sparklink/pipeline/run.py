@@ -1,0 +1,64 @@
+"""A whole run: read the files, link them in the way that the job calls for, and describe the result."""
+
+from time import perf_counter
+
+from sparklink.engines.base import Engine
+from sparklink.errors import InputError
+from sparklink.models.sadinle_fienberg import SadinleFienberg
+from sparklink.pipeline.many_files import link_many
+from sparklink.pipeline.model_file import model_document
+from sparklink.pipeline.read import read_files, source_name
+from sparklink.pipeline.request import Request
+from sparklink.pipeline.summary import summarise
+from sparklink.pipeline.tuples import link_tuples
+from sparklink.pipeline.two_files import link_two
+from sparklink.spec.passes import inputs_of, passes_of
+from sparklink.store.contents import Contents
+
+MOST_FILES = 60
+
+
+def run(engine: Engine, request: Request) -> Contents:
+    start, job = perf_counter(), request.job
+    files, warnings = read_files(engine, request.sources, job.id, inputs_of(job))
+    link = link_tuples if by_tuples(request) else link_many if by_clusters(request) else link_two
+    outcome = link(engine, request, files)
+    summary = summarise(engine, files, outcome, warnings, request.seed, perf_counter() - start)
+    return Contents(outcome.tables, summary, model_document(job, outcome.fits))
+
+
+def check_request(request: Request) -> None:
+    """Refuse, before any file is read, what cannot be done with this many files."""
+    job, count = request.job, len(request.sources)
+    if count > MOST_FILES:
+        raise InputError(f"{count} files are more than the limit of {MOST_FILES}; stack some of them")
+    sources = [source_name(k) for k in range(count)]
+    if odd := set(job.duplicates) - set(sources):
+        raise InputError(f"duplicates: there is no file {min(odd)!r}; the files are {', '.join(sources)}, in order")
+    if not (by_clusters(request) or by_tuples(request)):
+        return
+    what = "deduplication" if count == 1 else "a batch" if request.earlier else f"linking {count} files into entities"
+    one, *later = passes_of(job)
+    if later or one.regions:
+        raise InputError(f"passes: {what} takes a single pass, on all records")
+    if job.links != "one-to-one":
+        raise InputError(f"links: {what} takes no such setting; list the files that repeat people under `duplicates`")
+    if getattr(one.method, "draws", 0):
+        raise InputError(f"model.draws: draws are of a matching of two files, and {what} has none")
+    if request.known and count > 2:
+        raise InputError("known pairs are for one file or two")
+    if isinstance(one.method, SadinleFienberg):
+        one.method.check_files(count, bool(job.duplicates), bool(request.known or request.fitted or request.earlier))
+    elif job.duplicates:
+        try:
+            one.method.needs("many-to-many")
+        except ValueError:
+            raise InputError(f"the model {one.method.name} cannot find duplicates; mixture and fastlink can") from None
+
+
+def by_tuples(request: Request) -> bool:
+    return any(isinstance(one.method, SadinleFienberg) for one in passes_of(request.job))
+
+
+def by_clusters(request: Request) -> bool:
+    return len(request.sources) != 2 or bool(request.job.duplicates or request.earlier)
