@@ -28,3 +28,8 @@ def in_words(items: Sequence[object], most: int = 10, total: int | None = None) 
     if left_out:
         words.append(f"{left_out:,} more")
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def printable(text: str) -> str:
+    """Users' text must not steer their terminal, or pass for another line of a log."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)

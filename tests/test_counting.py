@@ -71,7 +71,7 @@ def count(spec, a, b, chunks, make_sieve):
     """The merged cells, the totals, and each record's remainder and margins."""
     one = passes_of(load_job({"fields": spec, "clean": "none"}))[0]
     tables = [
-        pa.table({w.name: clean_column(pa.array([row[w.columns[0]] for row in rows]), w)[0] for w in one.inputs})
+        pa.table({w.name: clean_column(pa.array([row[w.columns[0]] for row in rows]), w).first for w in one.inputs})
         for rows in (a, b)
     ]
     counting, parts = tally.Counting(one.layout, make_sieve(one.layout), margins=True), []

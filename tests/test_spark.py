@@ -5,6 +5,8 @@ import pytest
 
 import sparklink
 from sparklink.pipeline import read
+from sparklink.simulation.files import simulate
+from sparklink.simulation.scenario import Scenario
 from tests.truth import table
 
 pytestmark = [pytest.mark.xdist_group("spark"), pytest.mark.filterwarnings("ignore::FutureWarning")]
@@ -39,7 +41,8 @@ def test_spark_gives_the_same_tables_however_the_rows_are_spread(spark, people, 
 
 
 def test_a_file_on_spark_with_numbered_rows_and_a_second_run_that_resumes(spark, people, job, tmp_path, monkeypatch):
-    monkeypatch.setattr("sparklink.engines.spark_sources.SHIPPED_BYTES", 0)
+    monkeypatch.setattr("sparklink.records.csv_files.PIECE_BYTES", 4000)
+    monkeypatch.setattr("sparklink.records.decoding.BLOCK", 4000)
     del job["id"]
     people["a"].to_csv(tmp_path / "a.csv", index=False)
     expected = sparklink.link(people["a"], people["b"], job=job)
@@ -62,3 +65,29 @@ def test_every_task_gets_a_partition_of_its_own(spark, count):
 
     lanes = spark.createDataFrame([(int(key),) for key in lane_keys(count)], "lane int").repartition(count, "lane")
     assert dict(lanes.select(spark_partition_id(), "lane").collect()) == dict(enumerate(lane_keys(count)))
+
+
+def test_odd_column_names_in_a_table_and_a_csv_on_both_engines(spark, people, job, tmp_path):
+    odd = dict(
+        zip(
+            job["fields"], ["first name", "a.b", "`x`", 'it\'s "so"', "by", "count", "probability", "id_a"], strict=True
+        )
+    )
+    expected = sparklink.link(people["a"], people["b"], job=job)
+    job |= {"id": "id", "fields": {odd[name]: field for name, field in job["fields"].items()}, "carry": ["a.b", "`x`"]}
+    a, b = (people[name].rename(columns=odd | {"rec_id": "id"}) for name in "ab")
+    frame(spark, people["a"]).toDF(*a.columns).createOrReplaceTempView("people")
+    b.to_csv(tmp_path / "b.csv", index=False, sep=";", encoding="utf-16")
+    here = sparklink.link(a, tmp_path / "b.csv", job=job, engine="local")
+    assert table(sparklink.link("people", tmp_path / "b.csv", job=job).links) == table(here.links)
+    assert [row[:3] for row in table(here.links)] == [row[:3] for row in table(expected.links)]
+
+
+@pytest.mark.parametrize("model", ["mixture", "sadinle-fienberg"])
+def test_three_files_on_spark(spark, job, model):
+    files = simulate(Scenario(records=300 if model == "mixture" else 40, files=3, duplicates=0.1))
+    job |= {"duplicates": ["c"]} if model == "mixture" else {"fields": dict.fromkeys(["first", "last", "dob"], "exact")}
+    job["model"] = model
+    here, there = (sparklink.link(*[files[x] for x in "abc"], job=job, engine=one) for one in ("local", "spark"))
+    assert table(there.entities) == table(here.entities)
+    assert there.summary["links"] == here.summary["links"] > 0

@@ -4,15 +4,45 @@ import os
 from collections.abc import Sequence
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 from sparklink.engines import session
 from sparklink.engines.base import Engine, Progress
 from sparklink.engines.local import LocalEngine
+from sparklink.engines.spark_sources import open_on_spark
 from sparklink.errors import InputError, unknown
-from sparklink.records.sources import LocalSource, Source, SparkSource
+from sparklink.records.opening import SparkName
+from sparklink.records.sources import LocalSource, Source, SparkSource, is_spark_frame
 
 MEMORY_PER_FILE_BYTE = 40
 """About what a run in process needs for each byte of its files."""
+
+
+def spark_is_in_use(files: Sequence[Any], engine: str | None, master: str | None) -> bool:
+    if engine not in (None, "local", "spark"):
+        raise InputError(unknown("engine", engine, ["local", "spark"]))
+    if engine == "local" and master:
+        raise InputError("a master is for the Spark engine, but the engine asked for is local")
+    return engine != "local" and bool(engine or master or any(map(is_spark_frame, files)) or session.exists())
+
+
+def session_for(opened: Sequence[Source | SparkName], master: str | None, progress: Progress) -> Any:
+    given = next((source.frame.sparkSession for source in opened if isinstance(source, SparkSource)), None)
+    with progress.step("start Spark", None):
+        return given or session.spark_session(master)
+
+
+def ready_sources(
+    opened: Sequence[Source | SparkName], engine: str | None, master: str | None, progress: Progress
+) -> list[Source]:
+    """Spark starts here only if it must, to open a table."""
+    for source in opened:
+        if engine == "local" and not isinstance(source, LocalSource):
+            raise InputError(f"{source.label} can only be read by Spark, but the engine asked for is local")
+    if all(isinstance(source, Source) for source in opened):
+        return [source for source in opened if isinstance(source, Source)]
+    spark = session_for(opened, master, progress)
+    return [open_on_spark(spark, source) if isinstance(source, SparkName) else source for source in opened]
 
 
 def choose_engine(
@@ -22,16 +52,9 @@ def choose_engine(
     work: str | os.PathLike[str] | None,
     progress: Progress,
 ) -> Engine:
-    if engine not in (None, "local", "spark"):
-        raise InputError(unknown("engine", engine, ["local", "spark"]))
-    if engine == "local" and master:
-        raise InputError("a master is for the Spark engine, but the engine asked for is local")
     if engine == "local" or not (engine or master or _wants_spark(sources)):
         return LocalEngine(progress, Path(work) if work else None)
-
-    given = next((source.frame.sparkSession for source in sources if isinstance(source, SparkSource)), None)
-    with progress.step("start Spark", None):
-        spark = given or session.spark_session(master)
+    spark = session_for(sources, master, progress)
     from sparklink.engines.spark import SparkEngine
     from sparklink.engines.spark_work import CachedWork, FolderWork
 

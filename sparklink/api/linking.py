@@ -73,6 +73,14 @@ def dedupe(
     )
 
 
+def suggest(*files: Any, settings: Mapping[str, Any] | None = None) -> str:
+    """The job that `link` or `dedupe` would use for these files, as a commented job file.
+
+    Of `settings`, only those under ``read`` count.
+    """
+    return Call(files, settings=list((settings or {}).items())).suggest(LoggedProgress())
+
+
 def at_least_two(files: Any) -> Any:
     if len(files) < 2:
         raise InputError(f"link takes two or more files, not {len(files)}; dedupe finds the duplicates in one")

@@ -72,9 +72,9 @@ class Result:
         """What model.json holds."""
         return self._contents.model
 
-    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the result as a folder, whole or not at all."""
-        folder.save(self._contents, Path(path).expanduser(), overwrite)
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False, format: str = "parquet") -> None:
+        """Write the result as a folder, whole or not at all. The format "csv" adds a CSV copy of each table."""
+        folder.save(self._contents, Path(path).expanduser(), overwrite, format)
 
     def __repr__(self) -> str:
         return f"<sparklink.Result: {self.summary['links']:,} links>"

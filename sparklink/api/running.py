@@ -9,19 +9,21 @@ from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from sparklink.api.engine_choice import choose_engine
+from sparklink.api.engine_choice import choose_engine, ready_sources, spark_is_in_use
 from sparklink.api.progress import logger
 from sparklink.api.result import Result, contents_of
 from sparklink.engines.base import Engine, Progress
-from sparklink.errors import InputError
+from sparklink.errors import InputError, in_words
 from sparklink.pipeline.preview import preview
 from sparklink.pipeline.read import check_headers, source_name
 from sparklink.pipeline.request import Earlier, Request
 from sparklink.pipeline.run import check_request, run
-from sparklink.records.sources import open_source
-from sparklink.spec.loading import JobLike, load_job
-from sparklink.spec.passes import inputs_of
+from sparklink.records.opening import open_here, open_source
+from sparklink.records.reading import ReadOptions
+from sparklink.records.sources import Source
+from sparklink.spec.loading import JobLike, job_from_text, load_job, read_options
 from sparklink.store.folder import read_document
+from sparklink.suggestion.job_text import suggest_job
 
 Answer = TypeVar("Answer")
 
@@ -52,39 +54,53 @@ class Call:
     def plan(self, progress: Progress) -> dict[str, Any]:
         return self._on_engine(preview, progress)
 
+    def suggest(self, progress: Progress) -> str:
+        return suggest_job(self._sources(read_options(self.settings), progress))
+
     def _on_engine(self, work: Callable[[Engine, Request], Answer], progress: Progress) -> Answer:
-        request = self._request()
+        request = self._request(progress)
         # Tasks already fill the cores, and sums must not depend on how BLAS would split them.
         with threadpool_limits(1):
             return work(choose_engine(request.sources, self.engine, self.master, self.work, progress), request)
 
-    def _request(self) -> Request:
+    def _sources(self, read: ReadOptions, progress: Progress) -> list[Source]:
+        if not self.files:
+            raise InputError("no file was given")
+        on_spark, count = spark_is_in_use(self.files, self.engine, self.master), len(self.files)
+        opened = [
+            open_source(given, f"file {source_name(k)}", read.of(k, count), on_spark)
+            for k, given in enumerate(self.files)
+        ]
+        return ready_sources(opened, self.engine, self.master, progress)
+
+    def _request(self, progress: Progress) -> Request:
         """Check all that is cheap to check, before an engine starts."""
         if not isinstance(self.seed, Integral) or not 0 <= self.seed < 2**63:
             raise InputError(f"the seed must be a whole number from 0 to 2^63 - 1, not {self.seed!r}")
-        if not self.files:
-            raise InputError("no file was given")
-        sources = [open_source(given, f"file {source_name(k)}") for k, given in enumerate(self.files)]
         earlier = contents_of(self.after) if self.after is not None else None
         fitted = _model_document(self.fitted) if self.fitted is not None else earlier.model if earlier else None
         overlay = [("model.name", self.model)] * bool(self.model) + list(self.settings)
         if self.dedupe:
-            overlay.append(("duplicates", [source_name(k) for k in range(len(sources))]))
-        if self.job is None and not fitted:
-            raise InputError("no job was given")
-        job = load_job(self.job if self.job is not None else fitted["job"], overlay)
+            overlay.append(("duplicates", [source_name(k) for k in range(len(self.files))]))
+        if self.job is not None or fitted:
+            job = load_job(fitted["job"] if fitted and self.job is None else self.job or {}, overlay)
+            sources = self._sources(job.read, progress)
+        else:
+            sources = self._sources(read_options(overlay), progress)
+            job = load_job(job_from_text(suggest_job(sources)), overlay)
+            progress.note(f"no job was given, so these fields were chosen: {in_words(list(job.fields), 40)}")
         if earlier and not job.id:
             raise InputError("a batch is told from the earlier records by their ids, so the job needs `id`")
         request = Request(
             job=job,
             sources=sources,
             seed=int(self.seed),
-            known=None if self.known is None else open_source(self.known, "known"),
+            known=None if self.known is None else open_here(self.known, "known"),
             fitted=fitted,
             earlier=Earlier(earlier.source("entities"), earlier.summary) if earlier else None,
         )
         check_request(request)
-        check_headers(sources, job.id, inputs_of(job))
+        check_headers(sources, job)
         return request
 
 

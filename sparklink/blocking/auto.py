@@ -1,4 +1,4 @@
-"""Pricing rules on the pilot's matches, and choosing them (METHODS: new matches covered per pair added)."""
+"""Pricing rules on the pilot's matches, and choosing them by the new matches covered for each pair added."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

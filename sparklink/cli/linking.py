@@ -10,7 +10,7 @@ from sparklink.api.running import Call
 from sparklink.cli import options, words
 from sparklink.cli.screen import screen
 from sparklink.spec.loading import parse_setting
-from sparklink.store.folder import check_target
+from sparklink.store.folder import check_format, check_target
 
 
 def _command(is_dedupe: bool, name: str, purpose: str) -> Callable[..., None]:
@@ -27,20 +27,24 @@ def _command(is_dedupe: bool, name: str, purpose: str) -> Callable[..., None]:
         engine: options.Engine = None,
         master: options.Master = None,
         work: options.Work = None,
+        carry: options.Carry = None,
+        table_format: options.Format = "parquet",
         overwrite: options.Overwrite = False,
         quiet: options.Quiet = False,
     ) -> None:
+        check_format(table_format)
         check_target(out, overwrite)
         # The stages wait beside DIR until the result is whole, so that the same command resumes a killed run.
         own_work = Path(out.resolve().parent, f".{out.resolve().name}.work")
         overlay, files = list(map(parse_setting, settings or [])), files if is_dedupe else at_least_two(files)
+        overlay += [("carry", carry)] * bool(carry)
         call = Call(
             files, config, model, overlay, seed, known, fitted, after, engine, master, work or own_work, is_dedupe
         )
         with screen(quiet) as progress:
             result = call.run(progress)
             with progress.step("write", None):
-                result.save(out, overwrite=overwrite)
+                result.save(out, overwrite=overwrite, format=table_format)
         shutil.rmtree(own_work, ignore_errors=True)
         if not quiet:
             print(words.closing_summary(result.summary, out))
@@ -51,6 +55,12 @@ def _command(is_dedupe: bool, name: str, purpose: str) -> Callable[..., None]:
 
 link = _command(False, "link", "Find the records of two or more files that belong to the same person.")
 dedupe = _command(True, "dedupe", "Find the records of one file that belong to the same person.")
+
+
+def suggest(files: options.Files, settings: options.Settings = None, master: options.Master = None) -> None:
+    """Print the job that would be used without --config, with its reasons."""
+    with screen(quiet=True) as progress:
+        print(Call(files, settings=list(map(parse_setting, settings or [])), master=master).suggest(progress), end="")
 
 
 def plan(

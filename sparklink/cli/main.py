@@ -8,12 +8,11 @@ from typing import Annotated
 import typer
 
 from sparklink.cli import linking, simulating
-from sparklink.cli.screen import printable
-from sparklink.errors import InputError
+from sparklink.errors import InputError, printable
 from sparklink.version import VERSION
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (linking.link, linking.dedupe, linking.plan, simulating.simulate, simulating.demo):
+for command in (linking.link, linking.dedupe, linking.suggest, linking.plan, simulating.simulate, simulating.demo):
     app.command()(command)
 
 

@@ -37,3 +37,9 @@ Fitted = Annotated[
 After = Annotated[
     str | None, typer.Option("--after", metavar="DIR", help="Link only the records that this earlier result lacks.")
 ]
+Carry = Annotated[
+    list[str] | None, typer.Option("--carry", metavar="COLUMN", help="Copy an input column into the result.")
+]
+Format = Annotated[
+    str, typer.Option("--format", metavar="parquet|csv", help="With csv, each table is also written so.")
+]

@@ -8,11 +8,7 @@ from functools import partial
 
 from sparklink.api.progress import LoggedProgress, logger
 from sparklink.engines.base import Progress
-
-
-def printable(text: str) -> str:
-    """Users' text must not steer their terminal, or pass for another line of a log."""
-    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+from sparklink.errors import printable
 
 
 class _Lines(logging.Handler):

@@ -3,8 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from sparklink.cli.screen import printable
-from sparklink.errors import in_words
+from sparklink.errors import in_words, printable
 
 
 def closing_summary(summary: dict[str, Any], out: object) -> str:

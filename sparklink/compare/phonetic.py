@@ -1,17 +1,14 @@
 """Phonetic codes that are safe on any Unicode."""
 
 import re
-import unicodedata
 from typing import Literal
 
 import jellyfish
 import pyarrow as pa
 
-from sparklink.records.clean import map_distinct
+from sparklink.records.text import map_distinct, without_accents
 
 Scheme = Literal["soundex", "nysiis", "metaphone"]
-
-_UNDECOMPOSED = str.maketrans({"ø": "o", "đ": "d", "ð": "d", "ł": "l", "æ": "ae", "œ": "oe", "þ": "th", "ı": "i"})
 
 
 def phonetic_codes(text: pa.Array, scheme: Scheme) -> pa.Array:
@@ -19,7 +16,7 @@ def phonetic_codes(text: pa.Array, scheme: Scheme) -> pa.Array:
     encode = getattr(jellyfish, scheme)
 
     def code(value: str) -> str:
-        letters = "".join(filter(str.isalpha, unicodedata.normalize("NFKD", value.casefold()))).translate(_UNDECOMPOSED)
+        letters = "".join(filter(str.isalpha, without_accents(value.casefold())))
         return (re.fullmatch("[a-z]+", letters) and encode(letters)) or value
 
     return map_distinct(text, code)

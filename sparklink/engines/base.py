@@ -7,11 +7,12 @@ from dataclasses import dataclass, field, replace
 from time import perf_counter
 from typing import Any, Protocol
 
+import numpy as np
 import pyarrow as pa
 
 from sparklink.engines.identity import digest
 from sparklink.engines.parcels import Inbox, Parcel
-from sparklink.records.sources import Source
+from sparklink.records.sources import LocalSource, Source
 from sparklink.segments import Array
 
 Task = Callable[[int, Inbox], Iterable[Parcel]]
@@ -97,6 +98,10 @@ class Engine(ABC):
         self.seconds[label] = self.seconds.get(label, 0.0) + perf_counter() - start
 
     @abstractmethod
+    def release(self, stage: Stage) -> None:
+        """Free what a stage holds. It cannot be read again."""
+
+    @abstractmethod
     def scan(self, label: str, source: Source, columns: Sequence[str], function: Scan) -> Stage:
         """Run a function over batches of some columns of a source."""
 
@@ -116,6 +121,21 @@ class Engine(ABC):
 
     @abstractmethod
     def _find(self, identity: str) -> Any | None: ...
+
+
+def scan_piece(
+    source: LocalSource, columns: Sequence[str], function: Scan, number: int, piece: Any
+) -> Iterator[Parcel]:
+    """Run a scan's function over the batches of one piece, whose number stands for a partition's."""
+    start = number << PARTITION_SHIFT
+    for serial, batch in enumerate(filter(len, source.read(piece, columns))):
+        yield from function(scan_task(number, serial), batch, np.arange(start, start + len(batch)))
+        start += len(batch)
+
+
+def scan_task(partition: int, batch: int) -> int:
+    """A task number for a batch, such that neighbours of either kind fall on different cores."""
+    return partition * 1009 + batch
 
 
 def _wire(task: Task, inputs: Inputs) -> tuple[str, Wiring]:

@@ -2,17 +2,15 @@
 
 import os
 import uuid
-from collections import deque
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
-import numpy as np
 import pyarrow as pa
 
-from sparklink.engines.base import Engine, Port, Scan, Stage, Task, Wiring
+from sparklink.engines.base import Engine, Port, Scan, Stage, Task, Wiring, scan_piece
 from sparklink.engines.parcels import Inbox, Parcel, gather, unpack
 from sparklink.errors import InputError
 from sparklink.records.sources import LocalSource, Source
@@ -38,14 +36,11 @@ class LocalEngine(Engine):
     def scan(self, label: str, source: Source, columns: Sequence[str], function: Scan) -> Stage:
         if not isinstance(source, LocalSource):
             raise InputError(f"{source.label} can only be read by Spark; use the Spark engine")
+        calls = [partial(scan_piece, source, columns, function, *piece) for piece in enumerate(source.pieces())]
+        return Stage(uuid.uuid4().hex, self._call_all(label, calls))
 
-        def calls() -> Iterable[Callable[[], Iterable[Parcel]]]:
-            start = 0
-            for number, batch in enumerate(filter(len, source.batches(columns))):
-                yield partial(function, number, batch, np.arange(start, start + len(batch)))
-                start += len(batch)
-
-        return Stage(uuid.uuid4().hex, self._call_all(label, calls(), None))
+    def release(self, stage: Stage) -> None:
+        stage.parcels.clear()
 
     def collect(self, stage: Stage, *ports: str) -> Inbox:
         return gather((parcel.port, parcel.table) for parcel in _parcels(stage) if parcel.port in ports)
@@ -70,32 +65,24 @@ class LocalEngine(Engine):
         def call(number: int) -> Iterable[Parcel]:
             return task(number, gather((name, parcel.table) for name, parcel in mail.pop(number)))
 
-        parcels = self._call_all(label, [partial(call, number) for number in sorted(mail)], len(mail))
+        parcels = self._call_all(label, [partial(call, number) for number in sorted(mail)])
         if keep_as and self.work:
             self._keep(self.work / f"{keep_as}.arrow", parcels)
         return parcels
 
-    def _call_all(self, label: str, calls: Iterable[Callable[[], Iterable[Parcel]]], count: int | None) -> list[Parcel]:
-        parcels: list[Parcel] = []
+    def _call_all(self, label: str, calls: Sequence[Callable[[], Iterable[Parcel]]]) -> list[Parcel]:
         pool = ThreadPoolExecutor(self.cores)
         try:
-            with self.step(label, count) as advance:
+            with self.step(label, len(calls)) as advance:
 
                 def finish(call: Callable[[], Iterable[Parcel]]) -> list[Parcel]:
                     made = list(call())
                     advance()
                     return made
 
-                running: deque[Future[list[Parcel]]] = deque()
-                for call in calls:
-                    running.append(pool.submit(finish, call))
-                    if count is None and len(running) > 2 * self.cores:  # Raw batches must not pile up.
-                        parcels += running.popleft().result()
-                for future in running:
-                    parcels += future.result()
+                return [parcel for made in pool.map(finish, calls) for parcel in made]
         finally:
             pool.shutdown(cancel_futures=True)
-        return parcels
 
     def _keep(self, file: Path, parcels: list[Parcel]) -> None:
         file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -13,6 +13,13 @@ def under_spark_submit() -> bool:
     return "PYSPARK_GATEWAY_PORT" in os.environ
 
 
+def exists() -> bool:
+    """Whether this process has a session already, or was started to have one."""
+    if under_spark_submit() or "SPARK_REMOTE" in os.environ or "DATABRICKS_RUNTIME_VERSION" in os.environ:
+        return True
+    return "pyspark.sql" in sys.modules and sys.modules["pyspark.sql"].SparkSession.getActiveSession() is not None
+
+
 def memory_bytes() -> int:
     """This machine's memory, or 8 GB where the system does not say."""
     try:

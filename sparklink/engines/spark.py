@@ -19,10 +19,11 @@ from pyspark.sql.pandas.types import from_arrow_schema
 from sparklink.engines import spark_tasks
 from sparklink.engines.base import Engine, Port, Scan, Stage, Task, Wiring
 from sparklink.engines.parcels import Inbox, Parcel, gather, unpack
-from sparklink.engines.spark_sources import read_frame
+from sparklink.engines.session import is_on_this_machine
 from sparklink.engines.spark_work import Work
 from sparklink.errors import InputError
-from sparklink.records.sources import LocalSource, Source
+from sparklink.records.files import Stored
+from sparklink.records.sources import LocalSource, Source, SparkSource
 from sparklink.segments import Array
 
 MOST_PARTITIONS = 4096
@@ -41,18 +42,30 @@ class SparkEngine(Engine):
 
     def scan(self, label: str, source: Source, columns: Sequence[str], function: Scan) -> Stage:
         with self.step(label), _users_errors():
-            frame = read_frame(self.spark, source)
-            if frame is None:
+            if isinstance(source, SparkSource):
+                placed = source.chosen(columns).withColumn("position", functions.monotonically_increasing_id())
+                rows = placed.mapInArrow(partial(spark_tasks.run_scan, function, columns), spark_tasks.ROWS)
+            elif isinstance(source, Stored) and self._executors_see(source):
+                pieces = source.pieces()
+                numbers = self.spark.range(len(pieces), numPartitions=min(max(len(pieces), 1), MOST_PARTITIONS))
+                rows = numbers.mapInArrow(
+                    partial(spark_tasks.run_pieces, source, columns, function, pieces), spark_tasks.ROWS
+                )
+            else:
                 assert isinstance(source, LocalSource)
                 rows = self._ship(source, columns, function)
-            else:
-                # Columns are chosen by position, so that no name of the user's is ever parsed.
-                plain = frame.toDF(*(f"c{k}" for k in range(len(source.columns))))
-                chosen = [plain[f"c{source.columns.index(name)}"].alias(f"v{k}") for k, name in enumerate(columns)]
-                rows = plain.select(*chosen, functions.monotonically_increasing_id().alias("position")).mapInArrow(
-                    partial(spark_tasks.run_scan, function, columns), spark_tasks.ROWS
-                )
             return Stage(uuid.uuid4().hex, self.work.keep(rows, None))
+
+    def release(self, stage: Stage) -> None:
+        """Spark frees it once nothing refers to it."""
+
+    def _executors_see(self, source: Stored) -> bool:
+        if is_on_this_machine(self.spark):
+            return True
+        seen = self.spark.range(16, numPartitions=16).mapInArrow(
+            partial(spark_tasks.run_look, source.paths), "bytes long"
+        )
+        return all(row.bytes == source.bytes_on_disk for row in seen.collect())
 
     def collect(self, stage: Stage, *ports: str) -> Inbox:
         with _users_errors():
@@ -62,7 +75,9 @@ class SparkEngine(Engine):
     def table(self, ports: Sequence[Port], schema: pa.Schema) -> Any:
         plain = pa.schema([(f"c{k}", _held_by_spark(column.type)) for k, column in enumerate(schema)])
         payloads = self._union([("", port) for port in ports]).select("payload")
-        return payloads.mapInArrow(partial(spark_tasks.run_unpack, plain), from_arrow_schema(plain)).toDF(*schema.names)
+        return payloads.mapInArrow(
+            partial(spark_tasks.run_unpack, plain), from_arrow_schema(plain, prefer_timestamp_ntz=True)
+        ).toDF(*schema.names)
 
     def _defer(self, label: str, task: Task, wiring: Wiring, tasks: int) -> Any:
         names = [name for name, _ in wiring]

@@ -1,21 +1,39 @@
-"""Sources as Spark DataFrames."""
+"""Opening the tables and paths that only Spark can read."""
 
 from typing import Any
 
-from sparklink.records.sources import CsvSource, ParquetSource, Source, SparkSource
+from sparklink.errors import InputError
+from sparklink.records.csv_files import find_dialect
+from sparklink.records.opening import SparkName
+from sparklink.records.sources import SparkSource
 
-SHIPPED_BYTES = 8 << 20
-"""A file up to this size is read by the driver, so that the executors need not see it."""
+
+def open_on_spark(spark: Any, named: SparkName) -> SparkSource:
+    try:
+        if named.format == "table":
+            frame = spark.read.table(named.name)
+        elif named.format == "csv":
+            frame = _csv(spark, named)
+        else:
+            frame = spark.read.format(named.format).option("mode", "FAILFAST").load(named.name)
+        source = SparkSource(named.label, frame)
+        if source.columns:
+            return source
+    except InputError:
+        raise
+    except Exception as error:  # Spark has no one type for a source that it cannot open.
+        lines = [line.strip(": ") for line in str(error).splitlines() if not line.startswith("An error occurred")]
+        raise InputError(f"{named.label}: Spark cannot open it as {named.format}: {lines[0]}") from None
+    raise InputError(f"{named.label} has no columns")
 
 
-def read_frame(spark: Any, source: Source) -> Any | None:
-    """The source with its columns in order, or None if the driver is to read it."""
-    if isinstance(source, SparkSource):
-        return source.frame
-    if isinstance(source, ParquetSource) and source.bytes_on_disk > SHIPPED_BYTES:
-        return spark.read.parquet(source.path.resolve().as_uri())
-    if isinstance(source, CsvSource) and source.bytes_on_disk > SHIPPED_BYTES:
-        schema = ", ".join(f"c{k} string" for k in range(len(source.columns)))
-        options = {"header": True, "multiLine": True, "escape": '"', "mode": "FAILFAST"}
-        return spark.read.csv(source.path.resolve().as_uri(), schema, **options)
-    return None
+def _csv(spark: Any, named: SparkName) -> Any:
+    """Spark's own reader. It takes a file whole, since only that keeps a quoted line break in its row."""
+    start = "\n".join(row[0] for row in spark.read.text(named.name).take(200))
+    dialect = find_dialect(named.label, start.removeprefix("\ufeff"), named.reading.delimiter)
+    if dialect.lines > 1 or (set(start) & {"\ufffd", "\0"} and not named.reading.encoding):
+        raise InputError(
+            f"{named.label}: a CSV at a URL must start with its header, and be UTF-8 or have read.encoding"
+        )
+    options = {"header": True, "multiLine": True, "escape": '"', "mode": "FAILFAST", "sep": dialect.delimiter}
+    return spark.read.options(encoding=named.reading.encoding or "utf-8", **options).csv(named.name)

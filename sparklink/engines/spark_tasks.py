@@ -2,15 +2,16 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
-from sparklink.engines.base import PARTITION_SHIFT, Scan, Task
+from sparklink.engines.base import PARTITION_SHIFT, Scan, Task, scan_piece, scan_task
 from sparklink.engines.parcels import Parcel, gather, unpack
-from sparklink.records.sources import BATCH_ROWS
+from sparklink.records.sources import BATCH_ROWS, LocalSource
 
 ROWS = "port string, task long, sender long, serial long, payload binary"
 """A stage on Spark has a row for each piece of a parcel, so Spark never handles single records."""
@@ -34,10 +35,29 @@ def run_scan(function: Scan, columns: Sequence[str], batches: Iterable[pa.Record
     _one_thread()
     for serial, table in enumerate(_larger(batches)):
         position = table.column(len(columns)).to_numpy()
-        number = int(position[0] >> PARTITION_SHIFT) * 31 + serial
+        number = scan_task(int(position[0] >> PARTITION_SHIFT), serial)
         named = pa.table(table.columns[:-1], names=list(columns))
         for row in _rows(function(number, named, position), int(position[0])):
             yield pa.record_batch([[value] for value in row], schema=_ROWS)
+
+
+def run_pieces(
+    source: LocalSource,
+    columns: Sequence[str],
+    function: Scan,
+    pieces: Sequence[Any],
+    numbers: Iterable[pa.RecordBatch],
+) -> Iterator[pa.RecordBatch]:
+    """The UDF that reads pieces of a file itself, with the same reader as the other engine."""
+    _one_thread()
+    for number in (number for batch in numbers for number in batch.column(0).to_pylist()):
+        for row in _rows(scan_piece(source, columns, function, number, pieces[number]), number):
+            yield pa.record_batch([[value] for value in row], schema=_ROWS)
+
+
+def run_look(paths: Sequence[Path], _: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    """The UDF that tells how many bytes of some files an executor sees."""
+    yield pa.record_batch([[sum(path.stat().st_size for path in paths if path.exists())]], names=["bytes"])
 
 
 def run_unpack(schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:

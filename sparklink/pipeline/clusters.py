@@ -12,8 +12,9 @@ from sparklink.decide.clustering import CERTAIN, Groups, cluster, evidence_of
 from sparklink.decide.rivals import settle
 from sparklink.engines.base import Engine, Port, Stage
 from sparklink.engines.parcels import Inbox, Parcel, column, scatter, to_table
+from sparklink.pipeline.carrying import face_of
 from sparklink.pipeline.components import by_component
-from sparklink.pipeline.entities import entity_of, ids_as
+from sparklink.pipeline.entities import entity_of
 from sparklink.pipeline.files import File, all_shards, home, report, rows_of
 from sparklink.pipeline.outcome import Decisions, histogram_in
 from sparklink.pipeline.tables import PairFormat
@@ -68,8 +69,8 @@ def _end(how: Clustering, side: str, task: int, inbox: Inbox, numbers: Array) ->
         place = position_in(column(inbox["earlier"], "b"), numbers)
         for name, values in group.items():
             values[place >= 0] = column(inbox["earlier"], name)[place[place >= 0]]
-    ids = ids_as(records, how.format.id_types[0]).take(rows_of(records, numbers))
-    return {f"{name}_{side}": values for name, values in {**group, "id": ids, "record": numbers}.items()}
+    face = face_of(records, rows_of(records, numbers), how.format.faces[0])
+    return {f"{name}_{side}": values for name, values in {**group, "face": face, "record": numbers}.items()}
 
 
 def _at_a(how: Clustering, copy_odds: list[float | None], task: int, inbox: Inbox) -> Iterator[Parcel]:
@@ -149,9 +150,9 @@ def _cluster(how: Clustering, threshold: float, task: int, inbox: Inbox) -> Iter
 
 def _first_file_first(how: Clustering, pairs: pa.Table) -> pa.Table:
     files = np.array([how.file_of_shard[home(column(pairs, f"record_{side}"))] for side in "ab"])
-    ids, rows = pa.concat_arrays([pairs[f"id_{side}"].combine_chunks() for side in "ab"]), np.arange(len(pairs))
-    pairs = pairs.drop_columns(["id_a", "id_b"])
+    ids, rows = pa.concat_arrays([pairs[f"face_{side}"].combine_chunks() for side in "ab"]), np.arange(len(pairs))
+    pairs = pairs.drop_columns(["face_a", "face_b"])
     for side, end in zip("ab", (files[0] > files[1], files[0] <= files[1]), strict=True):
-        pairs = pairs.append_column(f"id_{side}", ids.take(rows + end * len(pairs)))
+        pairs = pairs.append_column(f"face_{side}", ids.take(rows + end * len(pairs)))
         pairs = pairs.append_column(f"source_{side}", pa.array(how.sources).take(files[end * 1, rows]))
     return pairs

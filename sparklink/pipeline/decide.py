@@ -15,9 +15,9 @@ from sparklink.engines.parcels import Inbox, Parcel, column, scatter, to_table
 from sparklink.models.base import Links
 from sparklink.pipeline.components import by_component
 from sparklink.pipeline.entities import entity_of
-from sparklink.pipeline.files import ID, File, all_shards, home, report, rows_of
+from sparklink.pipeline.files import File, all_shards, home, report
 from sparklink.pipeline.outcome import Decisions, histogram_in
-from sparklink.pipeline.tables import PairFormat
+from sparklink.pipeline.tables import PairFormat, with_face
 from sparklink.segments import position_in
 
 
@@ -71,11 +71,9 @@ def _at_a(how: Deciding, task: int, inbox: Inbox) -> Iterator[Parcel]:
         tied, settled, _ = settle(a, b, weight, probability, how.copy_odds)
         tie, no_match, probability = tie | tied, np.clip(no_match + probability - settled, 0, 1), settled
     gain = np.where(tie, 0, how.decision.gain(probability, no_match))
-    records = inbox["records"]
     table = to_table(
         a=a,
         b=b,
-        id_a=records[ID].take(rows_of(records, a)),
         pattern=pairs["pattern"],
         probability=probability,
         no_match=no_match,
@@ -84,7 +82,7 @@ def _at_a(how: Deciding, task: int, inbox: Inbox) -> Iterator[Parcel]:
         gain=gain,
         alone=is_alone(a, gain > 0) | (how.links != "one-to-one"),
     )
-    yield from scatter("pairs", table, home(b))
+    yield from scatter("pairs", with_face(table, "a", inbox["records"], how.format.faces[0]), home(b))
 
 
 def _at_b(how: Deciding, task: int, inbox: Inbox) -> Iterator[Parcel]:
@@ -121,7 +119,7 @@ def _finish(how: Deciding, lowest_bin: int, task: int, inbox: Inbox) -> Iterator
     taken = (position_in(np.unique(b[link]), b) >= 0) & (how.links != "many-to-many")
     review = ~link & ~taken & how.decision.needs_review(column(pairs, "no_match"))
     order = np.lexsort((a, -probability, b))
-    pairs = pairs.append_column("id_b", records[ID].take(rows_of(records, b)))
+    pairs = with_face(pairs, "b", records, how.format.faces[1])
     yield Parcel("candidates", task, how.format.candidates(pairs, link, review), order)
     yield Parcel("links", task, how.format.links(pairs), order[link[order]])
     linked = to_table(a=a[link], b=b[link], entity=entity_of(a[link]))

@@ -12,9 +12,9 @@ import pyarrow as pa
 from sparklink import hashing
 from sparklink.engines.base import Engine, Port
 from sparklink.engines.parcels import Inbox, Parcel, column, scatter, to_table
+from sparklink.pipeline.carrying import common_face, face_of, shown
 from sparklink.pipeline.components import by_component, lowest_connected
-from sparklink.pipeline.files import ID, NUMBER, SHARD_SHIFT, File, all_shards, home, rows_of
-from sparklink.records.clean import as_text
+from sparklink.pipeline.files import NUMBER, SHARD_SHIFT, File, all_shards, home, rows_of
 from sparklink.segments import Array, numbered, position_in
 
 _PER_SHARD = 1_000_000
@@ -28,16 +28,6 @@ def entity_of(numbers: Array, first: int = 0) -> Array:
 
 def first_unused(files: Sequence[File], first: int = 0) -> int:
     return first + all_shards(files) * _PER_SHARD
-
-
-def common_id_type(files: Sequence[File]) -> pa.DataType:
-    """Ids keep their type if all files agree on it, and are text otherwise."""
-    return files[0].id_type if len({file.id_type for file in files}) == 1 else pa.string()
-
-
-def ids_as(records: pa.Table, id_type: pa.DataType) -> pa.Array:
-    ids = records[ID].combine_chunks()
-    return ids if ids.type == id_type else as_text(ids)
 
 
 @dataclass(frozen=True)
@@ -71,9 +61,9 @@ def name_entities(
     engine: Engine, files: Sequence[File], members: Sequence[Port], lineage: Lineage | None = None
 ) -> tuple[Any, dict[str, int]]:
     """The table and the counts. `members` give a record `b`, at its shard, its `entity`; any other is its own."""
-    id_type, shards = common_id_type(files), all_shards(files)
+    face, shards = common_face(files), all_shards(files)
     inputs: dict[str, Any] = {str(k): file.records for k, file in enumerate(files)} | {"members": members}
-    task = partial(_name, [file.source for file in files], id_type, lineage or Lineage(), shards)
+    task = partial(_name, [file.source for file in files], face, lineage or Lineage(), shards)
     named = engine.run("decide", task, inputs, shards)
     counted = engine.collect(engine.defer("decide", _combinations, {"files": named["files"]}, shards), "counts")[
         "counts"
@@ -83,12 +73,12 @@ def name_entities(
         zip(column(counted, "files").tolist(), column(counted, "entities").tolist(), strict=True)
     ):
         counts["+".join(file.source for k, file in enumerate(files) if bits >> k & 1)] += entities
-    schema = pa.schema({"source": pa.string(), "id": id_type, "entity": pa.int64()})
+    schema = _table("", pa.array([], face), np.zeros(0, np.int64)).schema
     return engine.table([named["entities"]], schema), dict(counts)
 
 
 def _name(
-    sources: list[str], id_type: pa.DataType, lineage: Lineage, shards: int, task: int, inbox: Inbox
+    sources: list[str], face: pa.StructType, lineage: Lineage, shards: int, task: int, inbox: Inbox
 ) -> Iterator[Parcel]:
     file, records = next((int(name), table) for name, table in inbox.items() if name != "members")
     entity = entity_of(column(records, NUMBER), lineage.first)
@@ -100,10 +90,18 @@ def _name(
     yield Parcel(
         "entities",
         task,
-        to_table(source=pa.repeat(sources[file], len(records)), id=ids_as(records, id_type), entity=entity),
+        _table(sources[file], face_of(records, np.arange(len(records)), face), entity),
     )
     yield from scatter(
         "files", to_table(entity=entity, file=np.full(len(entity), file, np.int8)), hashing.bucket(shards, entity)
+    )
+
+
+def _table(source: str, faces: pa.Array, entity: Array) -> pa.Table:
+    ids, carried = shown(faces, "id", "")
+    ours = {"source": pa.repeat(source, len(entity)), **ids, "entity": entity}
+    return pa.table(
+        ours | {f"input_{name}" if name.lower() in ours else name: values for name, values in carried.items()}
     )
 
 

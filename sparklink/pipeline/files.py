@@ -17,6 +17,9 @@ from sparklink.segments import Array
 NUMBER, ID = "number", "id"
 """Columns of the records' table. A shard is in the order of its numbers."""
 
+CARRIED = "carried "
+"""Before the name of each column that is only carried along."""
+
 SHARD_SHIFT = 32
 
 
@@ -41,10 +44,15 @@ class File:
     records: Port
     count: int
     shards: range
-    id_type: pa.DataType
+    face: pa.StructType
+    """The id, and the carried columns that it has."""
 
     def subset(self, records: Port, count: int) -> "File":
         return replace(self, records=records, count=count)
+
+
+def faceless(records: pa.Table) -> pa.Table:
+    return records.select([name for name in records.column_names if name != ID and not name.startswith(CARRIED)])
 
 
 def all_shards(files: Sequence[File]) -> int:
@@ -66,7 +74,7 @@ def _luck(records: pa.Table, seed: int) -> Array:
 
 def _sample(shares: dict[str, float], seed: int, task: int, inbox: Inbox) -> Iterator[Parcel]:
     for name, records in inbox.items():
-        yield Parcel(name, 0, records.drop_columns([ID]), np.flatnonzero(_luck(records, seed) < shares[name]))
+        yield Parcel(name, 0, faceless(records), np.flatnonzero(_luck(records, seed) < shares[name]))
 
 
 def fetch_records(engine: Engine, file: File, numbers: Array) -> pa.Table:
@@ -78,7 +86,7 @@ def fetch_records(engine: Engine, file: File, numbers: Array) -> pa.Table:
 
 def _fetch(numbers: Array, task: int, inbox: Inbox) -> Iterator[Parcel]:
     records = inbox["records"]
-    yield Parcel("found", 0, records.drop_columns([ID]), rows_of(records, numbers[home(numbers) == task]))
+    yield Parcel("found", 0, faceless(records), rows_of(records, numbers[home(numbers) == task]))
 
 
 def find_records(engine: Engine, file: File, ids: pa.Array) -> tuple[pa.Table, Array]:

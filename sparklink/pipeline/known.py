@@ -14,8 +14,11 @@ from sparklink.errors import InputError
 from sparklink.models.base import Links
 from sparklink.pipeline.files import NUMBER, File, find_records
 from sparklink.records.clean import as_text
+from sparklink.records.csv_files import CsvSource
 from sparklink.records.sources import LocalSource, Source
+from sparklink.records.whole_files import ExcelSource
 from sparklink.segments import Array, numbered, position_in
+from sparklink.store.spreadsheet import unguarded
 
 MOST_PAIRS = 1_000_000
 
@@ -121,4 +124,7 @@ def read_pairs(source: Source, *others: str) -> list[pa.Array]:
     if sum(map(len, batches)) > MOST_PAIRS:
         raise InputError(f"{source.label} has more than the limit of {MOST_PAIRS:,} pairs")
     empty = pa.array([], pa.string())
-    return [pa.concat_arrays([empty, *(as_text(batch[name].combine_chunks()) for batch in batches)]) for name in names]
+    columns = [
+        pa.concat_arrays([empty, *(as_text(batch[name].combine_chunks()) for batch in batches)]) for name in names
+    ]
+    return list(map(unguarded, columns)) if isinstance(source, CsvSource | ExcelSource) else columns

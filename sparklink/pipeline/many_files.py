@@ -12,6 +12,7 @@ from sparklink.engines.base import Engine
 from sparklink.engines.parcels import Inbox, Parcel, column
 from sparklink.models.base import Links
 from sparklink.pipeline import entities
+from sparklink.pipeline.carrying import common_face
 from sparklink.pipeline.clusters import Candidates, Clustering, form_entities
 from sparklink.pipeline.earlier import Continued, split_by_earlier
 from sparklink.pipeline.files import File
@@ -101,10 +102,10 @@ def into_entities(
     known: KnownRecords | None = None,
 ) -> Outcome:
     """Cluster the candidates. The outcome still lacks all that describes the models."""
-    (one,), id_type = passes_of(request.job), entities.common_id_type(files)
+    (one,), face = passes_of(request.job), common_face(files)
     first = request.earlier.summary["next_entity"] if request.earlier else 0
     names = tuple(one.setting.names)
-    pair_format = PairFormat((id_type, id_type), False, names, names, one.layout, 1, with_sources=len(files) > 1)
+    pair_format = PairFormat((face, face), False, names, names, one.layout, 1, with_sources=len(files) > 1)
     how = Clustering(
         decision=one.decision,
         file_of_shard=np.concatenate([np.full(len(file.shards), k) for k, file in enumerate(files)]),
@@ -117,8 +118,8 @@ def into_entities(
     earlier = continued.members if continued else None
     stage, decisions = form_entities(engine, how, files, found, earlier)
     tables = {
-        "links": engine.table([stage["links"]], pair_format.links_schema),
-        "candidates": engine.table([stage["candidates"]], pair_format.candidates_schema),
+        "links": engine.table([stage["links"]], pair_format.schema("links")),
+        "candidates": engine.table([stage["candidates"]], pair_format.schema("candidates")),
         "blocks": engine.table([stage["blocks"]], BLOCKS),
     }
     members, retired, warnings, more = [stage["members"]], None, [], dict[str, Any]()

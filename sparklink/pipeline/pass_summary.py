@@ -100,14 +100,15 @@ def warnings_of(done: Scored) -> Iterator[str]:
                 f" is linked. To gather all copies, put `duplicates: [{file.source}]` in the job."
             )
     if piloted.lost > max(0.02 * piloted.seen, 3) and not (one.within or one.across):
-        yield f"Blocking loses about {piloted.lost / piloted.seen:.1%} of the matches. Add rules, or use `blocking: auto`."
+        share = piloted.lost / piloted.seen
+        yield f"Blocking loses about {share:.1%} of the matches. Add rules, or use `blocking: auto`."
     if piloted.pilot:
         pairs = piloted.pilot.totals.pooled().margins(one.layout)[0]
         for field, counts in zip(one.fields, one.layout.by_field(pairs), strict=True):
             if counts.sum() and (
                 never := [repr(label) for label, n in zip(field.labels, counts, strict=True) if not n]
             ):
-                yield f"Field {field.name!r}: no pair of the pilot is at the level {in_words(never)}. It can be left out."
+                yield f"Field {field.name!r}: no pair of the pilot is at the level {in_words(never)}; it can go."
     if "sums" in done.sums:
         counts, troubled = column(done.sums["sums"], "troubled").sum(axis=0), done.sums["troubled"]
         for kind in np.flatnonzero(counts):

@@ -18,7 +18,7 @@ from sparklink.pipeline.request import Request
 from sparklink.pipeline.run import by_clusters, by_tuples
 from sparklink.pipeline.two_files import files_of_pass, is_swapped
 from sparklink.segments import Array, position_in
-from sparklink.spec.passes import inputs_of, passes_of
+from sparklink.spec.passes import passes_of
 
 # Core-seconds, from the measurements in docs/benchmarks.md.
 _READ, _ROUTE, _PAIR_ALONE, _SAMPLE = 1.2e-5, 1.5e-6, 2.5e-7, 6e-5
@@ -29,7 +29,7 @@ def preview(engine: Engine, request: Request) -> dict[str, Any]:
     job = request.job
     if by_tuples(request):
         raise InputError("plan is for the models of pairs; sadinle-fienberg counts its tuples before it compares any")
-    files, warnings = read_files(engine, request.sources, job.id, inputs_of(job))
+    files, warnings = read_files(engine, request.sources, job)
     passes = []
     for number, one in enumerate(passes_of(job), 1):
         each = (

@@ -12,7 +12,7 @@ from sparklink.pipeline.request import Request
 from sparklink.pipeline.summary import summarise
 from sparklink.pipeline.tuples import link_tuples
 from sparklink.pipeline.two_files import link_two
-from sparklink.spec.passes import inputs_of, passes_of
+from sparklink.spec.passes import passes_of
 from sparklink.store.contents import Contents
 
 MOST_FILES = 60
@@ -20,7 +20,7 @@ MOST_FILES = 60
 
 def run(engine: Engine, request: Request) -> Contents:
     start, job = perf_counter(), request.job
-    files, warnings = read_files(engine, request.sources, job.id, inputs_of(job))
+    files, warnings = read_files(engine, request.sources, job)
     link = link_tuples if by_tuples(request) else link_many if by_clusters(request) else link_two
     outcome = link(engine, request, files)
     summary = summarise(engine, files, outcome, warnings, request.seed, perf_counter() - start)

@@ -10,6 +10,7 @@ import pyarrow as pa
 from sparklink.compare.patterns import Layout
 from sparklink.engines.base import Engine, Port
 from sparklink.engines.parcels import Inbox, Parcel, column, scatter
+from sparklink.pipeline.carrying import face_of, shown
 from sparklink.pipeline.files import ID, File, home, rows_of
 from sparklink.segments import Array
 
@@ -18,8 +19,10 @@ LEVEL = "level_"
 
 @dataclass(frozen=True)
 class PairFormat:
-    id_types: tuple[pa.DataType, pa.DataType]
-    """Of the first file and the second."""
+    """It takes tables with `face_a` and `face_b`, of the models' A and B."""
+
+    faces: tuple[pa.StructType, pa.StructType]
+    """Of the models' A and B."""
     swapped: bool
     """Whether the first file is the models' B."""
     all_fields: tuple[str, ...]
@@ -30,65 +33,68 @@ class PairFormat:
     with_sources: bool
     """Whether the pairs come from several pairs of files, and say which."""
 
-    @property
-    def links_schema(self) -> pa.Schema:
-        levels = {LEVEL + name: pa.int8() for name in self.all_fields}
-        return pa.schema(
-            {
-                **self._ids,
-                "probability": pa.float64(),
-                **levels,
-                "pass": pa.int32(),
-                **dict.fromkeys(self._sources, pa.string()),
-            }
-        )
-
-    @property
-    def candidates_schema(self) -> pa.Schema:
-        more = {"decision": pa.string(), "no_match": pa.float64(), "weight": pa.float64(), "tie": pa.bool_()}
-        return pa.schema([*list(self.links_schema)[:3], *pa.schema(more), *list(self.links_schema)[3:]])
-
-    @property
-    def draws_schema(self) -> pa.Schema:
-        return pa.schema({"draw": pa.int32(), **self._ids})
-
-    @property
-    def _sources(self) -> list[str]:
-        return ["source_a", "source_b"] * self.with_sources
-
-    @property
-    def _ids(self) -> dict[str, pa.DataType]:
-        return dict(zip(("id_a", "id_b"), self.id_types, strict=True))
-
-    def ids(self, pairs: pa.Table) -> dict[str, pa.ChunkedArray]:
-        return dict(
-            zip(("id_a", "id_b"), pairs.select(["id_a", "id_b"]).columns[:: -1 if self.swapped else 1], strict=True)
-        )
-
-    def links(self, pairs: pa.Table) -> pa.Table:
-        digits, levels = self.layout.digits(column(pairs, "pattern")).astype(np.int8), {}
-        for name in self.all_fields:
-            levels[LEVEL + name] = pa.nulls(len(pairs), pa.int8())
+    def links(self, pairs: pa.Table, decisions: dict[str, pa.Array] | None = None) -> pa.Table:
+        digits = self.layout.digits(column(pairs, "pattern")).astype(np.int8)
+        levels = {LEVEL + name: pa.nulls(len(pairs), pa.int8()) for name in self.all_fields}
         for name, digit, size in zip(self.fields, digits.T, self.layout.sizes, strict=True):
             levels[LEVEL + name] = pa.array(digit, mask=digit == size)
-        number = np.full(len(pairs), self.number, np.int32)
+        (ids, carried), number = self._faces(pairs), np.full(len(pairs), self.number, np.int32)
+        sources = {name: pairs[name] for name in ["source_a", "source_b"] * self.with_sources}
         return pa.table(
             {
-                **self.ids(pairs),
+                **ids,
                 "probability": pairs["probability"],
+                **(decisions or {}),
                 **levels,
                 "pass": number,
-                **{name: pairs[name] for name in self._sources},
+                **sources,
+                **carried,
             }
         )
 
     def candidates(self, pairs: pa.Table, link: Array, review: Array) -> pa.Table:
-        table = self.links(pairs).append_column(
-            "decision", pa.array(["non-link", "link", "review"]).take(link + 2 * review)
+        return self.links(
+            pairs,
+            {"decision": decision_words(link, review), **{name: pairs[name] for name in ("no_match", "weight", "tie")}},
         )
-        for name in ("no_match", "weight", "tie"):
-            table = table.append_column(name, pairs[name])
-        return table.select(self.candidates_schema.names)
+
+    def draws(self, pairs: pa.Table) -> pa.Table:
+        return pa.table({"draw": pairs["draw"], **self._faces(pairs)[0]})
+
+    def schema(self, table: str) -> pa.Schema:
+        numbers = dict.fromkeys(["probability", "no_match", "weight"], pa.float64()) | {
+            "pattern": pa.int64(),
+            "draw": pa.int32(),
+        }
+        others = {
+            "face_a": self.faces[0],
+            "face_b": self.faces[1],
+            "source_a": pa.string(),
+            "source_b": pa.string(),
+            "tie": pa.bool_(),
+        }
+        pairs, none = pa.schema(numbers | others).empty_table(), np.zeros(0, dtype=bool)
+        return {
+            "links": self.links(pairs),
+            "candidates": self.candidates(pairs, none, none),
+            "draws": self.draws(pairs),
+        }[table].schema
+
+    def _faces(self, pairs: pa.Table) -> tuple[dict[str, pa.Array], dict[str, pa.Array]]:
+        first, second = (
+            shown(pairs[f"face_{side}"].combine_chunks(), f"id_{name}", f"{name}_")
+            for side, name in zip("ba" if self.swapped else "ab", "ab", strict=True)
+        )
+        return first[0] | second[0], first[1] | second[1]
+
+
+def decision_words(link: Array, review: Array) -> pa.Array:
+    return pa.array(["non-link", "link", "review"]).take(link + 2 * review)
+
+
+def with_face(pairs: pa.Table, side: str, records: pa.Table, face: pa.StructType) -> pa.Table:
+    """Pairs with `face_a` or `face_b`, at the shard of that record."""
+    return pairs.append_column(f"face_{side}", face_of(records, rows_of(records, column(pairs, side)), face))
 
 
 def name_draws(engine: Engine, pair_format: PairFormat, a: File, b: File, draws: Port) -> Port:
@@ -98,18 +104,15 @@ def name_draws(engine: Engine, pair_format: PairFormat, a: File, b: File, draws:
     return engine.run("decide", partial(_name_b, pair_format), inputs, len(b.shards))["draws"]
 
 
-def _with_ids(inbox: Inbox, side: str) -> pa.Table:
-    draws, records = inbox["draws"], inbox["records"]
-    return draws.append_column(f"id_{side}", records[ID].take(rows_of(records, column(draws, side))))
+def _with_id(inbox: Inbox, side: str) -> pa.Table:
+    return with_face(inbox["draws"], side, inbox["records"], pa.struct([inbox["records"].schema.field(ID)]))
 
 
 def _name_a(task: int, inbox: Inbox) -> Iterator[Parcel]:
     if "draws" in inbox:
-        yield from scatter("draws", _with_ids(inbox, "a"), home(column(inbox["draws"], "b")))
+        yield from scatter("draws", _with_id(inbox, "a"), home(column(inbox["draws"], "b")))
 
 
 def _name_b(pair_format: PairFormat, task: int, inbox: Inbox) -> Iterator[Parcel]:
     if "draws" in inbox:
-        yield Parcel(
-            "draws", task, pa.table({"draw": inbox["draws"]["draw"], **pair_format.ids(_with_ids(inbox, "b"))})
-        )
+        yield Parcel("draws", task, pair_format.draws(_with_id(inbox, "b")))

@@ -95,7 +95,7 @@ def link_tuples(engine: Engine, request: Request, files: Sequence[File]) -> Outc
     pairs = engine.run("decide", partial(_pairs, *completions), {"pairs": stage["pairs"]}, files[-1].shards.stop)
 
     outcome = into_entities(engine, request, files, [Candidates(pairs["candidates"], 0.0)])
-    ids = {f"id_{file.source}": file.id_type for file in files}
+    ids = {f"id_{file.source}": file.face[ID].type for file in files}
     schema = pa.schema(ids | {"partition": pa.string(), "probability": pa.float64(), "declared": pa.bool_()})
     overlaps = _overlaps(counts, fit, files, np.random.default_rng(request.seed))
     return replace(
@@ -188,7 +188,7 @@ def _declare(work: _Work, shown: Sequence[Field], verdicts: _Verdicts, task: int
 
 
 def _pairs(records_of_shard: Array, tuples: int, task: int, inbox: Inbox) -> Iterator[Parcel]:
-    """A pair's probability is its mean over the tuples that hold it, or its best in a declared group of three or more."""
+    """A pair's probability is its mean over its tuples, or its best in a declared group of three or more."""
     pairs = inbox["pairs"]
     pair, first = numbered(column(pairs, "a"), column(pairs, "b"))
     a, b, pattern = (column(pairs, name)[first] for name in ("a", "b", "pattern"))

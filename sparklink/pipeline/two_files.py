@@ -27,7 +27,7 @@ def link_two(engine: Engine, request: Request, files: Sequence[File]) -> Outcome
     job, passes, swapped = request.job, passes_of(request.job), is_swapped(request.job, *files)
     known_records = read_known(engine, request.known, files[0], files[1], job.links) if request.known else None
     all_fields = tuple(dict.fromkeys(name for one in passes for name in one.setting.names))
-    id_types = files[0].id_type, files[1].id_type
+    faces = files[swapped].face, files[not swapped].face
 
     scored: list[Scored] = []
     decided: list[Decided] = []
@@ -41,7 +41,7 @@ def link_two(engine: Engine, request: Request, files: Sequence[File]) -> Outcome
         known = known_records.seen_as(one.fields, swapped) if known_records else Known.nothing()
         known = known if not scored else known.without_matches()
         pair_format = PairFormat(
-            id_types, swapped, all_fields, tuple(one.setting.names), one.layout, number, with_sources=False
+            faces, swapped, all_fields, tuple(one.setting.names), one.layout, number, with_sources=False
         )
         scored.append(
             done := score_pass(engine, job, request.plan(engine, one, number, a, b), known, number, request.seed)
@@ -62,13 +62,13 @@ def link_two(engine: Engine, request: Request, files: Sequence[File]) -> Outcome
         members = entities.connect(engine, files, members, decisions.count)
     named, combinations = entities.name_entities(engine, files, members)
     tables = {
-        "links": engine.table([one.stage["links"] for one in decided], pair_format.links_schema),
-        "candidates": engine.table([one.stage["candidates"] for one in decided], pair_format.candidates_schema),
+        "links": engine.table([one.stage["links"] for one in decided], pair_format.schema("links")),
+        "candidates": engine.table([one.stage["candidates"] for one in decided], pair_format.schema("candidates")),
         "entities": named,
         "blocks": engine.table([done.sampled["blocks"] for done in scored], BLOCKS),
     }
     if draws:
-        tables["draws"] = engine.table(draws, pair_format.draws_schema)
+        tables["draws"] = engine.table(draws, pair_format.schema("draws"))
     matches = _overlap(scored, decided, np.random.default_rng(request.seed))
     return Outcome(
         tables=tables,

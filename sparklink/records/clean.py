@@ -1,47 +1,81 @@
 """Raw columns become clean values. The work is done once for each distinct value."""
 
 import datetime
-import re
-import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparklink.errors import InputError
-from sparklink.records.inputs import Cleaning, Input
+from sparklink.records.dates import EPOCH, read_dates
+from sparklink.records.fillers import FILLERS, filler_numbers
+from sparklink.records.inputs import Input, is_present, of_file
+from sparklink.records.numbers import read_numbers
+from sparklink.records.text import clean_text, fold, map_distinct
 from sparklink.segments import Array
 
 LONGEST_VALUE = 10_000
 """Bytes in one value of a column that is compared."""
 
-_NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
-_DATE = re.compile(r"(\d{4})(?:([-/.])(\d{1,2})\2(\d{1,2})|(\d\d)(\d\d))(?:[Tt ]\d.*)?", re.ASCII)
-_EPOCH = datetime.date(1970, 1, 1).toordinal()
+COUNTS = ("given", "first", "second", "either", "differ", "too_vague", "short_year", "distinct")
+"""Of a column's values: those that are not missing; that can be read in the first way, the second, or either;
+that the two read differently; partial dates left out; and two-digit years. Then the distinct values."""
 
 
-def clean_column(raw: pa.Array, wanted: Input) -> tuple[pa.Array, int]:
-    """The clean values, and how many were not missing but could not be read as the wanted kind."""
+@dataclass(frozen=True)
+class Cleaned:
+    """A batch cannot tell which way its numbers or dates are spelled, so both readings wait for the whole file."""
+
+    first: pa.Array
+    """Text; or numbers with a decimal point, or dates with the day first."""
+    second: pa.Array
+    counts: Array
+    """`COUNTS`, and then each of `FILLERS`."""
+
+
+def clean_column(raw: pa.Array, wanted: Input, file: int = 0) -> Cleaned:
     encoded = as_text(raw).dictionary_encode()
     text, codes = encoded.dictionary, encoded.indices
     longest = pc.max(pc.binary_length(text)).as_py() or 0
     if longest > LONGEST_VALUE:
         raise InputError(f"a value is {longest:,} bytes long, and the limit is {LONGEST_VALUE:,}")
-    markers = pa.array(["", *(marker.strip() for marker in wanted.missing)], pa.string())
-    absent = pc.is_in(pc.utf8_trim_whitespace(text), markers)
-    text = _tidy(pc.if_else(absent, "", text), wanted.clean if wanted.is_text else "standard")
+    folded, markers = fold(text), pa.array(["", *wanted.missing], pa.string())
+    absent = pc.is_in(pc.utf8_trim_whitespace(text), pc.utf8_trim_whitespace(markers))
+    absent = pc.or_(absent, pc.equal(folded, "")).to_numpy(zero_copy_only=False)
+    vague = short_year = np.zeros(len(text), dtype=bool)
     if wanted.is_text:
-        respell = wanted.kind == "code" and wanted.clean != "none"
-        return (_one_spelling(text) if respell else text).take(codes), 0
-    values = _numbers(text) if wanted.kind == "number" else _dates(text)
-    unread = np.isnan(values) & (pc.binary_length(text).to_numpy() > 0)
-    return pa.array(values[codes.to_numpy()]), int(unread[codes.to_numpy()].sum())
+        values = clean_text(text, wanted.clean, of_file(wanted.parts, file))
+        # 99999.0 is the marker 99999; but Na is not NA, since one is a name.
+        digits = clean_text(markers.filter(pc.match_substring_regex(markers, r"^\d+$")), wanted.clean, "whole")
+        absent |= pc.is_in(values, digits).to_numpy(zero_copy_only=False)
+        first = second = pc.if_else(absent, "", values)
+        readable, differ = np.array([is_present(first)] * 2), vague
+    else:
+        both, marked = read_numbers(folded) if wanted.kind == "number" else np.zeros(0), read_numbers(fold(markers))[0]
+        if wanted.kind == "date":
+            dates, marked = (
+                read_dates(folded),
+                read_dates(fold(markers.filter(pc.match_substring_regex(markers, r"\d{4}\D\d|\d\D\d{4}")))).days[0],
+            )
+            both, vague, short_year = dates.days, dates.vagueness > wanted.vagueness, dates.short_year
+        absent |= np.isin(both, marked).all(axis=0)
+        both = np.where(absent | vague, np.nan, both)
+        first, second, readable = pa.array(both[0]), pa.array(both[1]), ~np.isnan(both)
+        differ = readable.all(axis=0) & (both[0] != both[1])
+    sizes = np.bincount(codes.to_numpy(), minlength=len(text)) * ~absent
+    flags = np.array([~absent, *readable, readable.any(axis=0), differ, vague, short_year & readable.any(axis=0)])
+    fillers = np.bincount(filler_numbers(folded) + 1, sizes, len(FILLERS) + 1)[1:].astype(np.int64)
+    taken = first.take(codes)
+    return Cleaned(
+        taken, taken if wanted.is_text else second.take(codes), np.concatenate([flags @ sizes, [len(text)], fillers])
+    )
 
 
 def clean_listed(values: Sequence[str], wanted: Input) -> pa.Array:
     """Values that a job lists, cleaned as those of the files are."""
-    return clean_column(pa.array(values, pa.string()), wanted)[0]
+    return clean_column(pa.array(values, pa.string()), replace(wanted, parts=("whole",))).first
 
 
 def spelled(values: pa.Array, wanted: Input) -> pa.Array:
@@ -49,7 +83,7 @@ def spelled(values: pa.Array, wanted: Input) -> pa.Array:
     if wanted.kind != "date":
         return as_text(values)
     return map_distinct(
-        values, lambda days: "" if np.isnan(days) else str(datetime.date.fromordinal(int(days) + _EPOCH))
+        values, lambda days: "" if np.isnan(days) else str(datetime.date.fromordinal(int(days) + EPOCH))
     )
 
 
@@ -60,60 +94,17 @@ def as_text(raw: pa.Array) -> pa.Array:
     if pa.types.is_floating(raw.type):
         return map_distinct(raw.cast(pa.float64()).fill_null(np.nan), _number_as_text)
     if pa.types.is_timestamp(raw.type):
-        raw = raw.cast(pa.timestamp("s"), safe=False)
+        raw = (pc.local_timestamp(raw) if raw.type.tz else raw).cast(pa.timestamp("s"), safe=False)
         return pc.replace_substring(raw.cast(pa.string()), " 00:00:00", "").fill_null("")
+    if pa.types.is_decimal(raw.type) and raw.type.scale > 0:
+        return pc.replace_substring_regex(raw.cast(pa.string()), r"\.0*$|(\.\d*[1-9])0+$", r"\1").fill_null("")
     try:
         return raw.cast(pa.string()).fill_null("")
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
         raise InputError(f"values of type {raw.type} cannot be compared; convert them to text") from None
 
 
-def map_distinct(values: pa.Array, function: Callable[..., str]) -> pa.Array:
-    """The text that `function` gives for each value, called once for each distinct one."""
-    encoded = values.dictionary_encode()
-    return pa.array([function(value) for value in encoded.dictionary.to_pylist()], pa.string()).take(encoded.indices)
-
-
 def _number_as_text(number: float) -> str:
     if np.isnan(number):
         return ""
     return str(int(number)) if number.is_integer() else repr(number)
-
-
-def _tidy(text: pa.Array, clean: Cleaning) -> pa.Array:
-    if clean == "none":
-        return text
-    awkward = pc.match_substring_regex(text, r"[^ -~]|  ")
-    folded = pc.ascii_lower(pc.ascii_trim_whitespace(text))
-    if not pc.any(awkward).as_py():
-        return folded
-    return pc.replace_with_mask(folded, awkward, map_distinct(text.filter(awkward), _fold))
-
-
-def _fold(value: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", unicodedata.normalize("NFKC", value).casefold()).split())
-
-
-def _one_spelling(text: pa.Array) -> pa.Array:
-    """A spreadsheet drops a code's leading zeros and a data frame adds ".0", so neither may count."""
-    return pc.replace_substring_regex(text, r"^0*(\d+)(?:\.0+)?$", r"\1")
-
-
-def _numbers(text: pa.Array) -> Array:
-    numbers = pc.if_else(pc.match_substring_regex(text, _NUMBER), text, "nan").cast(pa.float64()).to_numpy()
-    return np.where(np.isfinite(numbers), numbers, np.nan)
-
-
-def _dates(text: pa.Array) -> Array:
-    return np.array([_days(value) for value in text.to_pylist()], dtype=np.float64)
-
-
-def _days(value: str) -> float:
-    found = _DATE.fullmatch(value)
-    if not found:
-        return np.nan
-    year, _, month, day, packed_month, packed_day = found.groups()
-    try:
-        return datetime.date(int(year), int(month or packed_month), int(day or packed_day)).toordinal() - _EPOCH
-    except ValueError:
-        return np.nan

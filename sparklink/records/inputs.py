@@ -1,20 +1,41 @@
 """What is read from a file: a column, taken as one kind of value."""
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import Annotated, Any, Literal, TypeVar
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from pydantic import BeforeValidator
 
+from sparklink.options import as_list
 from sparklink.segments import Array
 
 Kind = Literal["text", "code", "number", "date"]
-"""A code is text in which a number has one spelling. A date is its number of days since 1970."""
+"""A code is text that is only ever compared whole. A date is its number of days since 1970."""
 
-Cleaning = Literal["standard", "none"]
+Step = Literal["none", "standard", "brackets", "titles", "abbreviations", "accents", "punctuation"]
+Part = Literal["whole", "first", "middle", "last"]
+
+
+def _steps(given: Any) -> Any:
+    if "none" in (steps := as_list(given) or ["none"]) and len(steps) > 1:
+        raise ValueError("none cannot go with other ways of cleaning")
+    return steps
+
+
+Cleaning = Annotated[tuple[Step, ...], BeforeValidator(_steps)]
+"""Every step but `none` comes on top of the standard one."""
+
+Item = TypeVar("Item")
+
+
+def of_file(each: Sequence[Item], file: int) -> Item:
+    """From one value for all files, or one for each."""
+    return each[file if len(each) > 1 else 0]
 
 
 @dataclass(frozen=True)
@@ -24,8 +45,12 @@ class Input:
     columns: tuple[str, ...]
     """The column's name in every file, or one name for each file."""
     kind: Kind = "code"
-    clean: Cleaning = "standard"
+    clean: tuple[Step, ...] = ("standard",)
     missing: tuple[str, ...] = ()
+    parts: tuple[Part, ...] = ("whole",)
+    """The part of a full name to take, likewise for every file or for each."""
+    vagueness: float = 0.0
+    """A partial date is kept, as the middle of its period, if it can be off by no more than these days."""
 
     @cached_property
     def name(self) -> str:
@@ -35,9 +60,6 @@ class Input:
     @property
     def is_text(self) -> bool:
         return self.kind in ("text", "code")
-
-    def column_in(self, file: int) -> str:
-        return self.columns[file if len(self.columns) > 1 else 0]
 
     def of(self, records: pa.Table) -> pa.Array:
         """Its values in a table of records."""

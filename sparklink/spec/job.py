@@ -14,9 +14,11 @@ from sparklink.models.base import Links
 from sparklink.models.registry import DEFAULT, AnyModel
 from sparklink.options import Options, as_list
 from sparklink.records.inputs import Cleaning, Input
+from sparklink.records.reading import ReadOptions
 
 FORMAT_VERSION = 1
 MOST_RULES = 50
+MOST_FIELDS = 39
 
 
 def _as_rules(given: Any) -> Any:
@@ -35,7 +37,7 @@ def _as_rules(given: Any) -> Any:
 Rules = Annotated[tuple[tuple[AnyKey, ...], ...], Field(max_length=MOST_RULES), BeforeValidator(_as_rules)]
 Fields = Annotated[
     dict[str, AnyComparator],
-    Field(min_length=1),
+    Field(min_length=1, max_length=MOST_FIELDS),
     BeforeValidator(lambda given: {str(k): v for k, v in given.items()} if isinstance(given, Mapping) else given),
 ]
 
@@ -77,7 +79,10 @@ class Job(Options):
     format_version: int = FORMAT_VERSION
     id: Columns | None = None
     missing: Texts = ()
-    clean: Cleaning = "standard"
+    clean: Cleaning = ("standard",)
+    read: ReadOptions = ReadOptions()
+    carry: Texts = ()
+    """Columns to copy into the result, from each file that has them."""
     fields: Fields
     blocking: Rules = ()
     links: Links = "one-to-one"
@@ -126,6 +131,7 @@ class Job(Options):
     def as_json(self) -> dict[str, Any]:
         """The job with all its defaults, in the form of a job file."""
         data: dict[str, Any] = self.model_dump(mode="json", exclude_none=True) | {"sei": self.sei or "off"}
+        data["read"] = {name: each for name, each in data["read"].items() if any(each)}
         for part in (data, *data["passes"]):
             if part.get("blocking") in ([], [[]]):
                 part["blocking"] = "none" if part["blocking"] else "auto"

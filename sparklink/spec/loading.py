@@ -9,6 +9,7 @@ import yaml
 from pydantic import ValidationError
 
 from sparklink.errors import InputError
+from sparklink.records.reading import ReadOptions
 from sparklink.spec.job import Job
 from sparklink.spec.passes import passes_of
 
@@ -33,6 +34,15 @@ def load_job(given: JobLike, overlay: Sequence[tuple[str, Any]] = ()) -> Job:
     except ValueError as error:
         raise InputError(f"{label}: {explain(error)}") from None
     return job
+
+
+def job_from_text(text: str) -> dict[str, Any]:
+    return dict(_parse(text, "job"))
+
+
+def read_options(overlay: Sequence[tuple[str, Any]]) -> ReadOptions:
+    """What an overlay says of reading, which is needed before a job can be suggested."""
+    return load_job({"fields": {"any": "exact"}}, [one for one in overlay if one[0].split(".")[0] == "read"]).read
 
 
 def parse_setting(setting: str) -> tuple[str, Any]:

@@ -8,7 +8,8 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.dataset
 
-from sparklink.records.sources import ArrowSource, Source, open_source
+from sparklink.records.opening import open_here
+from sparklink.records.sources import Source
 
 FORMAT_VERSION = 1
 """Of the folder, summary.json and model.json."""
@@ -28,5 +29,4 @@ class Contents:
 
     def source(self, name: str) -> Source:
         """A table as an engine can read it."""
-        table = self.tables[name]
-        return ArrowSource(name, table) if isinstance(table, pa.Table) else open_source(table, name)
+        return open_here(self.tables[name], name)

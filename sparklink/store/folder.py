@@ -10,12 +10,19 @@ from typing import Any
 import pyarrow.dataset
 import pyarrow.parquet
 
-from sparklink.errors import InputError
+from sparklink.errors import InputError, unknown
 from sparklink.records.sources import is_spark_frame
 from sparklink.store.contents import FORMAT_VERSION, Contents
+from sparklink.store.spreadsheet import write_csv
 
+FORMATS = ("parquet", "csv")
 TABLES = ("links", "candidates", "entities", "blocks", "draws", "tuples", "merges")
-_OURS = {"summary.json", "model.json", "report.html", *(f"{name}.parquet" for name in TABLES)}
+_OURS = {"summary.json", "model.json", "report.html", *(f"{name}.{kind}" for name in TABLES for kind in FORMATS)}
+
+
+def check_format(table_format: str) -> None:
+    if table_format not in FORMATS:
+        raise InputError(unknown("format", table_format, FORMATS))
 
 
 def check_target(path: Path, overwrite: bool) -> None:
@@ -35,8 +42,9 @@ def check_target(path: Path, overwrite: bool) -> None:
         raise InputError(f"{path} cannot be written: {parent} is not a folder that this user may write in")
 
 
-def save(contents: Contents, path: Path, overwrite: bool) -> None:
-    """The result is written beside `path`, and takes its place by a rename."""
+def save(contents: Contents, path: Path, overwrite: bool, table_format: str) -> None:
+    """The result is written beside `path`, and takes its place by a rename. CSV comes on top of Parquet."""
+    check_format(table_format)
     check_target(path, overwrite)
     path = path.resolve()
     new, old = (path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.{kind}") for kind in ("new", "old"))
@@ -44,6 +52,9 @@ def save(contents: Contents, path: Path, overwrite: bool) -> None:
         new.mkdir(parents=True)
         for name in contents.tables:
             _write_table(contents, name, new / f"{name}.parquet")
+            if table_format == "csv":
+                written = pyarrow.dataset.dataset(new / f"{name}.parquet")
+                write_csv(new / f"{name}.csv", written.schema, written.to_batches())
         for name, document in (("model", contents.model), ("summary", contents.summary)):
             text = json.dumps(document, indent=2, ensure_ascii=False, allow_nan=False)
             (new / f"{name}.json").write_text(text + "\n", encoding="utf-8")

@@ -12,7 +12,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, PositiveInt
 
 from sparklink.compare.neighbours import Neighbours
 from sparklink.options import Options, as_list, as_texts
-from sparklink.records.inputs import Cleaning, Input, Kind, is_present
+from sparklink.records.inputs import Cleaning, Input, Kind, Part, is_present
 from sparklink.segments import Array, numbered
 
 MOST_LEVELS = 32
@@ -58,6 +58,7 @@ class Comparator(Options):
     columns: Columns | None = None
     clean: Cleaning | None = None
     missing: Texts | None = None
+    part: Annotated[tuple[Part, ...], Field(min_length=1), BeforeValidator(as_list)] | None = None
     common: Annotated[PositiveInt, Field(strict=True)] | Columns | None = None
 
     @property
@@ -76,7 +77,8 @@ class Comparator(Options):
 
     def _input(self, default: Input, kind: Kind) -> Input:
         missing, columns = default.missing + (self.missing or ()), self.columns or default.columns
-        return replace(default, columns=columns, kind=kind, clean=self.clean or default.clean, missing=missing)
+        clean, parts = self.clean or default.clean, self.part or default.parts
+        return replace(default, columns=columns, kind=kind, clean=clean, missing=missing, parts=parts)
 
     def present(self, columns: Sequence[pa.Array]) -> Array:
         return np.logical_and.reduce([is_present(column) for column in columns[: self.required]])

@@ -21,8 +21,9 @@ from sparklink.compare.letters import Letters
 from sparklink.compare.neighbours import Neighbours
 from sparklink.compare.phonetic import Scheme, phonetic_codes
 from sparklink.hashing import MISSING, hash_values
-from sparklink.records.clean import clean_listed, map_distinct
+from sparklink.records.clean import clean_listed
 from sparklink.records.inputs import Input, Kind
+from sparklink.records.text import map_distinct
 from sparklink.segments import Array, batches, bounds, numbered, owners, ranges
 
 
@@ -197,7 +198,7 @@ class Swapped(Comparator):
 
     def inputs(self, default: Input) -> tuple[Input, ...]:
         (own,) = super().inputs(default)
-        return own, replace(own, columns=self.other)
+        return own, replace(own, columns=self.other, parts=("whole",))
 
     @property
     def _scorer(self) -> JaroWinkler:

@@ -1,6 +1,7 @@
 """Numbers and dates, whose neighbours are ranges of the sorted values."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Annotated, ClassVar
 
 import numpy as np
@@ -57,6 +58,9 @@ class Date(Number):
     """Levels by the number of days between."""
 
     kind: ClassVar[Kind] = "date"
+
+    def inputs(self, default: Input) -> tuple[Input, ...]:
+        return (replace(self._input(default, self.kind), vagueness=self.within[-1]),)
 
     def _label(self, cut: float) -> str:
         return f"within {cut:g} day{'s' * (cut != 1)}"

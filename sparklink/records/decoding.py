@@ -1,0 +1,102 @@
+"""A text file as blocks of bytes, whatever its compression and encoding."""
+
+import codecs
+import gzip
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, cast
+
+from sparklink.errors import InputError
+
+BLOCK = 1 << 20
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_BY_BYTES = re.compile(r"utf-8$|ascii|cp125\d|cp(437|85\d)|iso8859|latin|mac-|koi8")
+
+
+@dataclass(frozen=True)
+class TextFile:
+    label: str
+    path: Path
+    encoding: str
+    zipped: bool
+    guessed: bool
+
+    @staticmethod
+    def open(label: str, path: Path, told: str | None) -> "TextFile":
+        """A byte-order mark decides; then the job; then UTF-8 if it is that; then Windows-1252 if it could be."""
+        with path.open("rb") as file:
+            zipped = file.read(2) == b"\x1f\x8b"
+        raw = TextFile(label, path, "utf-8", zipped, False)
+        start = next(raw._raw(), b"")[:2000]
+        encoding = next((name for mark, name in _MARKS.items() if start.startswith(mark)), told)
+        if not encoding and start.count(0) > len(start) / 8:
+            encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+        found = (encoding or raw._guess()).removesuffix("-sig")
+        return TextFile(label, path, found, zipped, not encoding and found != "utf-8")
+
+    @property
+    def seekable(self) -> bool:
+        """Whether `blocks` gives the file's own bytes. If not, they are UTF-8."""
+        return not self.zipped and self._by_bytes
+
+    @property
+    def _by_bytes(self) -> bool:
+        return bool(_BY_BYTES.match(self.encoding))
+
+    def blocks(self) -> Iterator[bytes]:
+        """In an encoding in which ASCII bytes are always ASCII letters."""
+        if self._by_bytes:
+            yield from self._raw()
+            return
+        decoder, line = codecs.getincrementaldecoder(self.encoding)(), 1
+        try:
+            for block in self._raw():
+                yield (text := decoder.decode(block)).encode()
+                line += text.count("\n")
+            decoder.decode(b"", final=True)
+        except UnicodeError:
+            raise InputError(f"{self.label}, after line {line}: it is cut short, or is not {self.encoding}") from None
+
+    def decode(self, data: bytes, line: int) -> str:
+        """Some of the blocks' bytes, which begin on `line`."""
+        try:
+            return data.decode(self.encoding if self._by_bytes else "utf-8").removeprefix("\ufeff")
+        except UnicodeDecodeError as error:
+            line += data.count(b"\n", 0, error.start)
+            raise InputError(f"{self.label}, line {line}: this is not {self.encoding}; set read.encoding") from None
+
+    def _raw(self) -> Iterator[bytes]:
+        line = 1
+        with cast(IO[bytes], gzip.open(self.path)) if self.zipped else self.path.open("rb") as file:
+            try:
+                while block := file.read1(BLOCK) if isinstance(file, gzip.GzipFile) else file.read(BLOCK):
+                    yield block
+                    line += block.count(b"\n") if self.zipped else 0
+            except EOFError:
+                raise InputError(f"{self.label}, line {line}: the file is cut short here") from None
+
+    def _guess(self) -> str:
+        decoder, has_utf8 = codecs.getincrementaldecoder("utf-8")("surrogateescape"), False
+        for block in self._raw():
+            text = decoder.decode(block)
+            if text.isascii():
+                continue
+            bad = len(re.findall("[\udc80-\udcff]", text))
+            has_utf8 |= len(text) - len(text.encode("ascii", "ignore")) - bad > bad
+            if bad and not has_utf8:
+                # Western names have an accent here and there. Whole words of high bytes are another alphabet.
+                if sum(map(len, re.findall(rb"[\x80-\xff]{4,}", block))) > 0.3 * bad:
+                    raise InputError(
+                        f"{self.label} is neither UTF-8 nor Windows-1252; set read.encoding, such as cp1251"
+                    )
+                return "cp1252"
+        return "utf-8"

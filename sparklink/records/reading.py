@@ -1,0 +1,56 @@
+"""The job's settings for reading files. Each is needed only where a file itself leaves it open."""
+
+import codecs
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from sparklink.errors import InputError
+from sparklink.options import Options, as_list
+from sparklink.records.inputs import of_file
+
+Value = TypeVar("Value")
+PerFile = Annotated[tuple[Value | None, ...], Field(min_length=1), BeforeValidator(as_list)]
+
+
+def _is_encoding(name: str) -> str:
+    try:
+        "a".encode(name)
+    except LookupError:
+        raise ValueError(f"{name!r} is not a text encoding; try utf-8, utf-16 or cp1252") from None
+    return codecs.lookup(name).name
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The settings of one file."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    sheet: str | int | None = None
+    date_order: str | None = None
+    decimal: str | None = None
+
+    def is_second(self, kind: str) -> bool | None:
+        """Whether it asks for the second reading of a kind of value; None if it does not say."""
+        told = {"date": self.date_order, "number": self.decimal}.get(kind, "plain")
+        return None if told is None else told in ("mdy", "comma")
+
+
+class ReadOptions(Options):
+    """One value for all files, or a list with one for each."""
+
+    encoding: PerFile[Annotated[str, AfterValidator(_is_encoding)]] = (None,)
+    delimiter: PerFile[Annotated[str, Field(pattern=r"^[\t !#-~]$")]] = (None,)
+    sheet: PerFile[str | int] = (None,)
+    date_order: PerFile[Literal["dmy", "mdy"]] = (None,)
+    decimal: PerFile[Literal["point", "comma"]] = (None,)
+
+    def of(self, file: int, files: int) -> Reading:
+        chosen: dict[str, Any] = {}
+        for name, each in self:
+            if len(each) not in (1, files):
+                raise InputError(f"read.{name} has {len(each)} values, one for each file, but there are {files}")
+            chosen[name] = of_file(each, file)
+        return Reading(**chosen)

@@ -1,0 +1,1 @@
+"""A job, worked out from the first records of each file."""
