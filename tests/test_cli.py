@@ -64,7 +64,7 @@ def test_a_failed_write_leaves_the_earlier_result_and_the_next_run_resumes(files
     run(["link", *files, "--out", "out"])
     earlier, command = contents(tmp_path / "out"), ["link", *files, "--out", "out", "--seed", "1", "--overwrite"]
     with monkeypatch.context() as patches:
-        patches.setattr(folder.json, "dumps", lambda *_, **__: open("/dev/full", "wb", buffering=0).write(b"x"))  # noqa: SIM115
+        patches.setattr(folder, "document_text", lambda *_, **__: open("/dev/full", "wb", buffering=0).write(b"x"))  # noqa: SIM115
         assert run(command) == 1
     assert "No space left on device" in capsys.readouterr().err
     assert contents(tmp_path / "out") == earlier

@@ -9,9 +9,12 @@ from typing import Any
 from sparklink.engines import session
 from sparklink.engines.base import Engine, Progress
 from sparklink.engines.local import LocalEngine
+from sparklink.engines.places import local_path
 from sparklink.engines.spark_sources import open_on_spark
 from sparklink.errors import InputError, unknown
-from sparklink.records.opening import SparkName
+from sparklink.pipeline.read import source_name
+from sparklink.records.opening import SparkName, open_source
+from sparklink.records.reading import ReadOptions
 from sparklink.records.sources import LocalSource, Source, SparkSource, is_spark_frame
 
 MEMORY_PER_FILE_BYTE = 40
@@ -32,10 +35,15 @@ def session_for(opened: Sequence[Source | SparkName], master: str | None, progre
         return given or session.spark_session(master)
 
 
-def ready_sources(
-    opened: Sequence[Source | SparkName], engine: str | None, master: str | None, progress: Progress
+def open_sources(
+    files: Sequence[Any], read: ReadOptions, engine: str | None, master: str | None, progress: Progress, label: str = ""
 ) -> list[Source]:
     """Spark starts here only if it must, to open a table."""
+    on_spark = spark_is_in_use(files, engine, master)
+    opened = [
+        open_source(given, label or f"file {source_name(k)}", read.of(k, len(files)), on_spark)
+        for k, given in enumerate(files)
+    ]
     for source in opened:
         if engine == "local" and not isinstance(source, LocalSource):
             raise InputError(f"{source.label} can only be read by Spark, but the engine asked for is local")
@@ -51,19 +59,22 @@ def choose_engine(
     master: str | None,
     work: str | os.PathLike[str] | None,
     progress: Progress,
+    own_work: Path | None = None,
 ) -> Engine:
-    if engine == "local" or not (engine or master or _wants_spark(sources)):
-        return LocalEngine(progress, Path(work) if work else None)
+    """`own_work` is on the driver's disk, so it stands in for `work` only where no other machine takes part."""
+    here = local_path(work) if work else own_work
+    if engine == "local" and work and not here:
+        raise InputError(f"{work} can only be written by Spark, but the engine asked for is local")
+    if engine == "local" or not (engine or master or (work and not here) or _wants_spark(sources)):
+        return LocalEngine(progress, Path(here) if here else None)
     spark = session_for(sources, master, progress)
     from sparklink.engines.spark import SparkEngine
-    from sparklink.engines.spark_work import CachedWork, FolderWork
+    from sparklink.engines.spark_work import CachedWork, StoredWork
 
     cache = CachedWork(spark, session.is_on_this_machine(spark))
-    if not work:
-        return SparkEngine(progress, spark, cache)
-    if cache.one_machine:
-        return SparkEngine(progress, spark, FolderWork(spark, f"file:{Path(work).resolve()}", cache))
-    return SparkEngine(progress, spark, FolderWork(spark, str(work)))
+    if cache.one_machine and here:
+        return SparkEngine(progress, spark, StoredWork(spark, f"file:{Path(here).resolve()}", cache))
+    return SparkEngine(progress, spark, StoredWork(spark, os.fspath(work)) if work else cache)
 
 
 def _wants_spark(sources: Sequence[Source]) -> bool:

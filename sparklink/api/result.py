@@ -1,23 +1,22 @@
 """A finished linkage."""
 
 import os
-from pathlib import Path
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 import pyarrow.dataset
 
-from sparklink.errors import InputError
+from sparklink.analysis.linkage import Linkage
+from sparklink.analysis.redeciding import decide_again
+from sparklink.analysis.review import side_by_side, spread
+from sparklink.api.inputs import input_files
+from sparklink.api.target import Target
 from sparklink.records.sources import is_spark_frame
-from sparklink.store import folder
+from sparklink.report import result_page
+from sparklink.report.page import Page
 from sparklink.store.contents import Contents
-
-_ONLY_IF = {
-    "draws": "set model.draws in the job, and link again",
-    "tuples": "only the model sadinle-fienberg has them",
-    "merges": "only a run after an earlier result has them",
-}
 
 
 class Result:
@@ -73,16 +72,38 @@ class Result:
         return self._contents.model
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False, format: str = "parquet") -> None:
-        """Write the result as a folder, whole or not at all. The format "csv" adds a CSV copy of each table."""
-        folder.save(self._contents, Path(path).expanduser(), overwrite, format)
+        """Store the result whole or not at all: in a folder, at an address that Spark can write, or as `table:PREFIX`.
+
+        The format "csv" adds a CSV copy of each table.
+        """
+        Target(path).save(self._contents, overwrite, format)
+
+    def report(self, *, examples: int = 0, files: Sequence[Any] | None = None) -> Page:
+        """The whole report. With `examples`, it shows so many pairs, from likely to unlikely, with their values."""
+        if not examples:
+            return result_page.report(self._contents)
+        linkage = linkage_of(self)
+        pairs = side_by_side(linkage, input_files(linkage, files), spread(linkage, examples))
+        return result_page.report(self._contents, pairs.drop(columns="match"))
+
+    def chart(self, name: str) -> Page:
+        """One of fields, weights, classes, probabilities, precision_recall, patterns, blocks, traces and time."""
+        return result_page.chart(self._contents, name)
+
+    def decide(
+        self, *, fdr: float | None = None, threshold: float | None = None, losses: Mapping[str, float] | None = None
+    ) -> "Result":
+        """A new result with other links from the same probabilities. The arguments are those of the job's `decide`."""
+        return Result(decide_again(linkage_of(self), {"fdr": fdr, "threshold": threshold, "losses": losses}))
+
+    def _repr_html_(self) -> str:
+        return result_page.compact(self._contents).body
 
     def __repr__(self) -> str:
         return f"<sparklink.Result: {self.summary['links']:,} links>"
 
     def _frame(self, name: str) -> Any:
-        if name not in self._contents.tables:
-            raise InputError(f"this result holds no {name}: {_ONLY_IF[name]}")
-        table = self._contents.tables[name]
+        table = self._contents.table(name)
         if is_spark_frame(table):
             return table
         if name not in self._frames:
@@ -94,10 +115,17 @@ class Result:
         return self._frames[name]
 
 
+ResultLike = str | os.PathLike[str] | Result
+
+
 def load(path: str | os.PathLike[str]) -> Result:
-    """Open a result folder."""
-    return Result(folder.load(Path(path).expanduser()))
+    """Open a stored result."""
+    return Result(Target(path).load())
 
 
-def contents_of(given: str | os.PathLike[str] | Result) -> Contents:
+def contents_of(given: ResultLike) -> Contents:
     return (given if isinstance(given, Result) else load(given))._contents
+
+
+def linkage_of(given: ResultLike) -> Linkage:
+    return Linkage(contents_of(given))

@@ -9,20 +9,21 @@ from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from sparklink.api.engine_choice import choose_engine, ready_sources, spark_is_in_use
+from sparklink.api.engine_choice import choose_engine, open_sources
 from sparklink.api.progress import logger
 from sparklink.api.result import Result, contents_of
 from sparklink.engines.base import Engine, Progress
+from sparklink.engines.places import local_path
 from sparklink.errors import InputError, in_words
 from sparklink.pipeline.preview import preview
 from sparklink.pipeline.read import check_headers, source_name
 from sparklink.pipeline.request import Earlier, Request
 from sparklink.pipeline.run import check_request, run
-from sparklink.records.opening import open_here, open_source
+from sparklink.records.opening import open_here
 from sparklink.records.reading import ReadOptions
 from sparklink.records.sources import Source
 from sparklink.spec.loading import JobLike, job_from_text, load_job, read_options
-from sparklink.store.folder import read_document
+from sparklink.store.documents import read_document
 from sparklink.suggestion.job_text import suggest_job
 
 Answer = TypeVar("Answer")
@@ -44,6 +45,7 @@ class Call:
     master: str | None = None
     work: str | os.PathLike[str] | None = None
     dedupe: bool = False
+    own_work: Path | None = None
 
     def run(self, progress: Progress) -> Result:
         contents = self._on_engine(run, progress)
@@ -61,17 +63,14 @@ class Call:
         request = self._request(progress)
         # Tasks already fill the cores, and sums must not depend on how BLAS would split them.
         with threadpool_limits(1):
-            return work(choose_engine(request.sources, self.engine, self.master, self.work, progress), request)
+            return work(
+                choose_engine(request.sources, self.engine, self.master, self.work, progress, self.own_work), request
+            )
 
     def _sources(self, read: ReadOptions, progress: Progress) -> list[Source]:
         if not self.files:
             raise InputError("no file was given")
-        on_spark, count = spark_is_in_use(self.files, self.engine, self.master), len(self.files)
-        opened = [
-            open_source(given, f"file {source_name(k)}", read.of(k, count), on_spark)
-            for k, given in enumerate(self.files)
-        ]
-        return ready_sources(opened, self.engine, self.master, progress)
+        return open_sources(self.files, read, self.engine, self.master, progress)
 
     def _request(self, progress: Progress) -> Request:
         """Check all that is cheap to check, before an engine starts."""
@@ -105,7 +104,7 @@ class Call:
 
 
 def _model_document(given: str | os.PathLike[str] | Result) -> dict[str, Any]:
-    if isinstance(given, Result) or Path(given).is_dir():
+    if isinstance(given, Result) or not local_path(given) or Path(given).is_dir():
         return contents_of(given).model
     document = read_document(Path(given))
     if "job" not in document:

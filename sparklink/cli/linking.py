@@ -1,16 +1,19 @@
 """The commands that link."""
 
 import json
-import shutil
 from collections.abc import Callable
-from pathlib import Path
 
 from sparklink.api.linking import at_least_two
+from sparklink.api.result import contents_of
 from sparklink.api.running import Call
+from sparklink.api.target import Target
 from sparklink.cli import options, words
+from sparklink.cli.scheduling import STOPS, Rejected, StopAfter, Stopped, own_work, shortfall
 from sparklink.cli.screen import screen
+from sparklink.errors import InputError
 from sparklink.spec.loading import parse_setting
-from sparklink.store.folder import check_format, check_target
+
+_HEADLINE = ("records", "links", "entities", "expected_precision", "expected_recall", "overlap", "seconds")
 
 
 def _command(is_dedupe: bool, name: str, purpose: str) -> Callable[..., None]:
@@ -31,23 +34,40 @@ def _command(is_dedupe: bool, name: str, purpose: str) -> Callable[..., None]:
         table_format: options.Format = "parquet",
         overwrite: options.Overwrite = False,
         quiet: options.Quiet = False,
+        log_format: options.LogFormat = "text",
+        min_precision: options.MinPrecision = 0,
+        min_link_rate: options.MinLinkRate = 0,
+        stop_after: options.StopAfter = None,
     ) -> None:
-        check_format(table_format)
-        check_target(out, overwrite)
-        # The stages wait beside DIR until the result is whole, so that the same command resumes a killed run.
-        own_work = Path(out.resolve().parent, f".{out.resolve().name}.work")
+        if stop_after and (stop_after not in STOPS or not work):
+            raise InputError(f"--stop-after takes one of {', '.join(STOPS)}, and needs --work to keep the stages in")
         overlay, files = list(map(parse_setting, settings or [])), files if is_dedupe else at_least_two(files)
         overlay += [("carry", carry)] * bool(carry)
-        call = Call(
-            files, config, model, overlay, seed, known, fitted, after, engine, master, work or own_work, is_dedupe
-        )
-        with screen(quiet) as progress:
-            result = call.run(progress)
-            with progress.step("write", None):
-                result.save(out, overwrite=overwrite, format=table_format)
-        shutil.rmtree(own_work, ignore_errors=True)
+        with screen(quiet, log_format) as progress:
+            (target := Target(out, master)).check(overwrite, table_format)
+            with own_work(target.path) as stages:
+                call = Call(
+                    files, config, model, overlay, seed, known, fitted, after, engine, master, work, is_dedupe, stages
+                )
+                try:
+                    result = call.run(StopAfter(progress, stop_after))
+                except Stopped:
+                    progress.note(
+                        f"stopped after the stage {stop_after}; the same command without --stop-after goes on"
+                    )
+                    return
+                if fault := shortfall(result.summary, min_precision, min_link_rate):
+                    target, overwrite = (
+                        Target(f"{target.path.resolve() if target.path else out.rstrip('/')}_rejected", master),
+                        True,
+                    )
+                with progress.step("write", None):
+                    target.save(contents_of(result), overwrite, table_format)
+            if fault:
+                raise Rejected(f"{fault}; {out} is as it was, and the result is in {target.location}")
         if not quiet:
-            print(words.closing_summary(result.summary, out))
+            closing = words.closing_summary(result.summary, out)
+            print(json.dumps({key: result.summary[key] for key in _HEADLINE}) if log_format == "json" else closing)
 
     command.__name__, command.__doc__ = name, purpose
     return command

@@ -1,18 +1,35 @@
-"""The `sparklink` command. Exit status 0 is success, 2 a mistake in the call, job or input, and 1 anything else."""
+"""The `sparklink` command. Exit status 0 is success, 2 a mistake in the call, job or input, 3 a result
+below a bound that was set, and 1 anything else.
+"""
 
 import os
+import re
 import sys
 from collections.abc import Sequence
 from typing import Annotated
 
 import typer
 
-from sparklink.cli import linking, simulating
+from sparklink.cli import linking, results, simulating
+from sparklink.cli.scheduling import Rejected
+from sparklink.cli.screen import json_line
 from sparklink.errors import InputError, printable
 from sparklink.version import VERSION
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (linking.link, linking.dedupe, linking.suggest, linking.plan, simulating.simulate, simulating.demo):
+for command in (
+    linking.link,
+    linking.dedupe,
+    linking.suggest,
+    linking.plan,
+    results.report,
+    results.explain,
+    results.evaluate,
+    results.review,
+    results.decide,
+    simulating.simulate,
+    simulating.demo,
+):
     app.command()(command)
 
 
@@ -37,21 +54,18 @@ def run(arguments: Sequence[str]) -> int:
         app(list(arguments), prog_name="sparklink")
     except SystemExit as end:
         return int(end.code or 0)
-    except InputError as error:
-        return _fail(str(error), 2)
     except Exception as error:
-        if os.environ.get("SPARKLINK_TRACEBACK"):
+        status = 2 if isinstance(error, InputError) else 3 if isinstance(error, Rejected) else 1
+        if status == 1 and os.environ.get("SPARKLINK_TRACEBACK"):
             raise
-        if isinstance(error, OSError):
-            return _fail(str(error), 1)
-        first_line = str(error).strip().partition("\n")[0]
-        return _fail(f"{type(error).__name__}: {first_line} (set SPARKLINK_TRACEBACK=1 for the details)", 1)
+        message = str(error)
+        if status == 1 and not isinstance(error, OSError):
+            first_line = message.strip().partition("\n")[0]
+            message = f"{type(error).__name__}: {first_line} (set SPARKLINK_TRACEBACK=1 for the details)"
+        as_json = re.search(r"(^| )--log-format[ =]json( |$)", " ".join(arguments))
+        print(json_line("error", message) if as_json else f"error: {printable(message)}", file=sys.stderr)
+        return status
     return 0
-
-
-def _fail(message: str, status: int) -> int:
-    print(f"error: {printable(message)}", file=sys.stderr)
-    return status
 
 
 def main() -> None:

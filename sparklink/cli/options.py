@@ -8,7 +8,9 @@ import typer
 Files = Annotated[
     list[str], typer.Argument(metavar="FILE...", help="Paths, or on Spark also tables.", show_default=False)
 ]
-Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder to write.", show_default=False)]
+Out = Annotated[
+    str, typer.Option("--out", metavar="DIR", help="A folder; on Spark also a URL or table:PREFIX.", show_default=False)
+]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what is in DIR.")]
 Config = Annotated[
     Path | None, typer.Option("--config", metavar="JOB.yaml", help="The job file; by default, the suggested one.")
@@ -42,4 +44,14 @@ Carry = Annotated[
 ]
 Format = Annotated[
     str, typer.Option("--format", metavar="parquet|csv", help="With csv, each table is also written so.")
+]
+LogFormat = Annotated[str, typer.Option("--log-format", metavar="text|json", help="With json, one object a line.")]
+MinPrecision = Annotated[
+    float, typer.Option("--min-precision", min=0, max=1, help="Exit with 3 if the expected precision is lower.")
+]
+MinLinkRate = Annotated[
+    float, typer.Option("--min-link-rate", min=0, max=1, help="Exit with 3 if a lower share of records is linked.")
+]
+StopAfter = Annotated[
+    str | None, typer.Option("--stop-after", metavar="STAGE", help="Stop after pilot, compare, merge or sample.")
 ]

@@ -1,14 +1,16 @@
 """Progress and warnings on standard error: bars in a terminal, and log lines elsewhere."""
 
+import json
 import logging
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from datetime import UTC, datetime
 from functools import partial
 
 from sparklink.api.progress import LoggedProgress, logger
 from sparklink.engines.base import Progress
-from sparklink.errors import printable
+from sparklink.errors import InputError, printable, unknown
 
 
 class _Lines(logging.Handler):
@@ -20,6 +22,21 @@ class _Lines(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         mark = "warning: " if record.levelno == logging.WARNING and not self._timed else ""
         print(mark + printable(self.format(record)), file=sys.stderr, flush=True)
+
+
+class _JsonLines(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        print(
+            json_line(record.levelname, record.getMessage(), getattr(record, "stage", None)),
+            file=sys.stderr,
+            flush=True,
+        )
+
+
+def json_line(level: str, message: str, stage: str | None = None) -> str:
+    return json.dumps(
+        {"time": datetime.now(UTC).isoformat(), "level": level.lower(), "stage": stage, "message": message}
+    )
 
 
 class _Bars(LoggedProgress):
@@ -45,9 +62,11 @@ class _Bars(LoggedProgress):
 
 
 @contextmanager
-def screen(quiet: bool) -> Iterator[Progress]:
-    in_terminal = sys.stderr.isatty()
-    handler, level = _Lines(timed=not in_terminal), logger.level
+def screen(quiet: bool, log_format: str = "text") -> Iterator[Progress]:
+    if log_format not in ("text", "json"):
+        raise InputError(unknown("log format", log_format, ["text", "json"]))
+    in_terminal = sys.stderr.isatty() and log_format == "text"
+    handler, level = _JsonLines() if log_format == "json" else _Lines(timed=not in_terminal), logger.level
     logger.addHandler(handler)
     logger.setLevel(logging.WARNING if quiet else logging.INFO)
     try:

@@ -17,7 +17,7 @@ _USUAL = {name: field.default for name, field in Scenario.model_fields.items()}
 
 
 def simulate(
-    out: options.Out,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to write.", show_default=False)],
     records: Annotated[int, typer.Option(help="People in the first file.")] = _USUAL["records"],
     files: Annotated[int, typer.Option(help="Number of files.")] = _USUAL["files"],
     size_ratio: Annotated[float, typer.Option(help="A later file's size over the first's.")] = _USUAL["size_ratio"],
@@ -56,7 +56,7 @@ def demo(
     out = out or Path(tempfile.mkdtemp(prefix="sparklink-demo-"))
     files = list(map(str, write_simulation(Scenario(records=3000), out, "csv", overwrite)))
     print(f"sparklink link {' '.join(files)} --config {out / 'job.yaml'} --out {out / 'result'}", flush=True)
-    linking.link(files, out / "result", out / "job.yaml", engine=engine, master=master, overwrite=overwrite)
+    linking.link(files, str(out / "result"), out / "job.yaml", engine=engine, master=master, overwrite=overwrite)
     entity, links = (
         pd.read_csv(out / "truth.csv").set_index("rec_id")["entity"],
         pd.read_parquet(out / "result/links.parquet"),

@@ -18,7 +18,7 @@ def closing_summary(summary: dict[str, Any], out: object) -> str:
     if summary["reviews"]:
         lines.append(f"{summary['reviews']:,} pairs are left for review.")
     lines += [f"  {described}" for described in summary["classes"][:8]]
-    return "\n".join(map(printable, [*lines, f"The result is in {out}."]))
+    return "\n".join(map(printable, [*lines, f"The result and its report are in {out}."]))
 
 
 def plan_in_words(plan: dict[str, Any]) -> str:

@@ -14,10 +14,10 @@ import pandas as pd
 import pyarrow as pa
 from pyspark.errors import AnalysisException
 from pyspark.sql import functions
-from pyspark.sql.pandas.types import from_arrow_schema
 
 from sparklink.engines import spark_tasks
 from sparklink.engines.base import Engine, Port, Scan, Stage, Task, Wiring
+from sparklink.engines.frames import unpacked
 from sparklink.engines.parcels import Inbox, Parcel, gather, unpack
 from sparklink.engines.session import is_on_this_machine
 from sparklink.engines.spark_work import Work
@@ -73,11 +73,7 @@ class SparkEngine(Engine):
         return gather((row.port, unpack(row.payload)) for row in sorted(rows, key=lambda row: (row.sender, row.serial)))
 
     def table(self, ports: Sequence[Port], schema: pa.Schema) -> Any:
-        plain = pa.schema([(f"c{k}", _held_by_spark(column.type)) for k, column in enumerate(schema)])
-        payloads = self._union([("", port) for port in ports]).select("payload")
-        return payloads.mapInArrow(
-            partial(spark_tasks.run_unpack, plain), from_arrow_schema(plain, prefer_timestamp_ntz=True)
-        ).toDF(*schema.names)
+        return unpacked(self._union([("", port) for port in ports]).select("payload"), schema)
 
     def _defer(self, label: str, task: Task, wiring: Wiring, tasks: int) -> Any:
         names = [name for name, _ in wiring]
@@ -151,12 +147,6 @@ def lane_keys(count: int) -> Array:
 
 def _rotate(word: Array, bits: int) -> Array:
     return word << np.uint32(bits) | word >> np.uint32(32 - bits)
-
-
-def _held_by_spark(kind: pa.DataType) -> pa.DataType:
-    if pa.types.is_unsigned_integer(kind):
-        return pa.decimal128(20) if kind == pa.uint64() else pa.int64()
-    return kind
 
 
 @contextmanager

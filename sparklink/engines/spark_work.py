@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from pyspark import StorageLevel
-from pyspark.errors import AnalysisException
+from pyspark.sql.functions import lit
 
+from sparklink.engines.places import Place
 from sparklink.engines.spark_tasks import ROWS
 from sparklink.errors import InputError
 
@@ -53,28 +54,27 @@ class CachedWork(Work):
 
 
 @dataclass
-class FolderWork(Work):
-    """Parquet files under a path that all executors can write. A stage is marked as done last."""
+class StoredWork(Work):
+    """Files or tables in a place that all executors can write. A stage is marked as done last."""
 
-    path: str
+    location: str
     scratch: Work | None = None
-    """Where the stages go that no later run will want; by default, under `path` too."""
+    """Where the stages go that no later run will want; by default, to `location` too."""
+
+    @property
+    def _place(self) -> Place:
+        return Place(self.spark, self.location, _PARQUET)
 
     def keep(self, rows: Any, identity: str | None) -> Any:
         if self.scratch and not identity:
             return self.scratch.keep(rows, None)
-        path = f"{self.path}/{identity or uuid.uuid4().hex}"
-        rows.write.mode("overwrite").options(**_PARQUET).partitionBy("port").parquet(path)
+        # Each attempt has a name of its own, so that two runs never write into one stage.
+        name = uuid.uuid4().hex
+        self._place.write(rows, "errorifexists", name, by="port")
         if identity:
-            self.spark.range(1, numPartitions=1).write.mode("overwrite").parquet(f"{path}.done")
-        return self._read(path)
+            self._place.write(self.spark.range(1, numPartitions=1).select(lit(name).alias("name")), "append", identity)
+        return self._place.read(name, schema=ROWS)
 
     def find(self, identity: str) -> Any | None:
-        try:
-            done = self.spark.read.schema("id long").parquet(f"{self.path}/{identity}.done").take(1)
-        except AnalysisException:
-            return None
-        return self._read(f"{self.path}/{identity}") if done else None
-
-    def _read(self, path: str) -> Any:
-        return self.spark.read.schema(ROWS).parquet(path)
+        done = self._place.rows(identity, schema="name string")
+        return self._place.read(done[0].name, schema=ROWS) if done else None

@@ -46,6 +46,8 @@ class File:
     shards: range
     face: pa.StructType
     """The id, and the carried columns that it has."""
+    present: dict[str, int]
+    """The values in each clean column."""
 
     def subset(self, records: Port, count: int) -> "File":
         return replace(self, records=records, count=count)

@@ -15,7 +15,7 @@ from sparklink.models.base import Links
 from sparklink.pipeline.files import NUMBER, File, find_records
 from sparklink.records.clean import as_text
 from sparklink.records.csv_files import CsvSource
-from sparklink.records.sources import LocalSource, Source
+from sparklink.records.sources import Source
 from sparklink.records.whole_files import ExcelSource
 from sparklink.segments import Array, numbered, position_in
 from sparklink.store.spreadsheet import unguarded
@@ -23,8 +23,8 @@ from sparklink.store.spreadsheet import unguarded
 MOST_PAIRS = 1_000_000
 
 _ANSWERS = {
-    **dict.fromkeys(["1", "true", "yes", "y", "match", "link"], 1),
-    **dict.fromkeys(["0", "false", "no", "n", "non-match", "non-link"], 0),
+    **dict.fromkeys(["1", "true", "yes", "1.0", "y", "match", "link"], 1),
+    **dict.fromkeys(["0", "false", "no", "0.0", "n", "non-match", "non-link"], 0),
     "": -1,
 }
 
@@ -84,13 +84,9 @@ class KnownRecords:
 
 def read_known(engine: Engine, source: Source, first: File, second: File, links: Links) -> KnownRecords:
     """From a table of `id_a`, `id_b` and `match`. A row with an empty `match` is undecided."""
-    id_a, id_b, answer = read_pairs(source, "match")
-    answers = pc.utf8_lower(pc.utf8_trim_whitespace(answer)).to_pylist()
-    if (odd := next((k for k, text in enumerate(answers) if text not in _ANSWERS), None)) is not None:
-        raise InputError(
-            f"{source.label}, pair {odd + 1}: match is {answers[odd]!r}; write yes or no, or leave it empty"
-        )
-    verdict = np.array([_ANSWERS[text] for text in answers], np.int8)
+    id_a, id_b, verdict = read_verdicts(source)
+    if len(verdict) > MOST_PAIRS:
+        raise InputError(f"{source.label} has more than the limit of {MOST_PAIRS:,} pairs")
     decided = np.flatnonzero(verdict >= 0)
     sides, numbers = [], []
     for file, ids in ((first, id_a.take(decided)), (second, id_b.take(decided))):
@@ -115,16 +111,19 @@ def read_known(engine: Engine, source: Source, first: File, second: File, links:
     return KnownRecords(sides[0].take(once), sides[1].take(once), is_match[once])
 
 
+def read_verdicts(source: Source) -> tuple[pa.Array, pa.Array, Array]:
+    """Both ids of each pair, and 1 for a match, 0 for a non-match or -1."""
+    id_a, id_b, answer = read_pairs(source, "match")
+    answers = pc.utf8_lower(pc.utf8_trim_whitespace(answer)).to_pylist()
+    if (odd := next((k for k, text in enumerate(answers) if text not in _ANSWERS), None)) is not None:
+        raise InputError(
+            f"{source.label}, pair {odd + 1}: match is {answers[odd]!r}; write yes or no, or leave it empty"
+        )
+    return id_a, id_b, np.array([_ANSWERS[text] for text in answers], np.int8)
+
+
 def read_pairs(source: Source, *others: str) -> list[pa.Array]:
-    """The columns `id_a`, `id_b` and `others` of a small table, as text."""
+    """The columns `id_a`, `id_b` and `others` of a table, as text."""
     names = [source.find(name) for name in ("id_a", "id_b", *others)]
-    if not isinstance(source, LocalSource):
-        raise InputError(f"{source.label}: give the pairs as a file or a pandas DataFrame")
-    batches = list(source.batches(names))
-    if sum(map(len, batches)) > MOST_PAIRS:
-        raise InputError(f"{source.label} has more than the limit of {MOST_PAIRS:,} pairs")
-    empty = pa.array([], pa.string())
-    columns = [
-        pa.concat_arrays([empty, *(as_text(batch[name].combine_chunks()) for batch in batches)]) for name in names
-    ]
+    columns = [as_text(values.combine_chunks()) for values in source.whole(names).columns]
     return list(map(unguarded, columns)) if isinstance(source, CsvSource | ExcelSource) else columns

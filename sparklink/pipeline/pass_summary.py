@@ -59,6 +59,7 @@ def describe_pass(done: Scored) -> dict[str, Any]:
         "classes": [described["description"] for described in describe_classes(planned)],
         "duplicates": dict(zip((a.source, b.source), fit.copies, strict=True)) if looked else {},
         "convergence": _convergence(done),
+        "levels": dict(zip(one.setting.names, one.layout.sizes, strict=True)),
         "commonest_patterns": [
             {"levels": levels, "pairs": int(pairs) // done.orders}
             for levels, pairs in zip(_levels(one.layout, commonest.pattern[top]), commonest.count[top], strict=True)

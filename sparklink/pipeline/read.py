@@ -85,15 +85,16 @@ def read_files(engine: Engine, sources: Sequence[Source], job: Job) -> tuple[lis
             raise InputError(f"{source.label}: its files differ in the type of the id or of a carried column") from None
         if "tally" not in tallies:
             raise InputError(f"{source.label} has no records")
-        told, seconds = job.read.of(reading.file, len(sources)), []
+        told, seconds, present = job.read.of(reading.file, len(sources)), [], {}
         for k, (wanted, name) in enumerate(zip(reading.inputs, reading.columns, strict=True)):
             found = Findings(f"{source.label}, column {name!r}", wanted, column(tallies["tally"], f"counts{k}"))
             seconds.append(
                 found.is_second(told.is_second(wanted.kind), source.decimal_comma if wanted.kind == "number" else None)
             )
             warnings += found.warnings(seconds[-1])
+            present[wanted.name] = found["second" if seconds[-1] else "first"]
         warnings += source.warnings
-        files.append(_shard(engine, reading, batches, tallies, seconds, files[-1].shards.stop if files else 0))
+        files.append(_shard(engine, reading, batches, tallies, seconds, present, files[-1].shards.stop if files else 0))
     return files, list(dict.fromkeys(warnings))
 
 
@@ -141,7 +142,15 @@ def _id_text(reading: _Reading, ids: pa.Array) -> pa.Array:
         raise InputError(f"{reading.label}: ids of type {ids.type} cannot be used; convert them to text") from None
 
 
-def _shard(engine: Engine, reading: _Reading, batches: Stage, tallies: Inbox, seconds: list[bool], first: int) -> File:
+def _shard(
+    engine: Engine,
+    reading: _Reading,
+    batches: Stage,
+    tallies: Inbox,
+    seconds: list[bool],
+    present: dict[str, int],
+    first: int,
+) -> File:
     partition, rows = (column(tallies["tally"], name) for name in ("partition", "rows"))
     count = int(rows.sum())
     shards = range(first, first + max(-(-count // SHARD_RECORDS), 1 + (count >= 2000)))
@@ -157,7 +166,13 @@ def _shard(engine: Engine, reading: _Reading, batches: Stage, tallies: Inbox, se
     content = column(engine.collect(stage, "content")["content"], "hash")
     stage = stage.known_as(digest(content, reading.inputs, shards))
     return File(
-        source_name(reading.file), reading.label, stage["records"], count, shards, pa.struct(tallies["face"].schema)
+        source_name(reading.file),
+        reading.label,
+        stage["records"],
+        count,
+        shards,
+        pa.struct(tallies["face"].schema),
+        present,
     )
 
 

@@ -23,8 +23,8 @@ def run(engine: Engine, request: Request) -> Contents:
     files, warnings = read_files(engine, request.sources, job)
     link = link_tuples if by_tuples(request) else link_many if by_clusters(request) else link_two
     outcome = link(engine, request, files)
-    summary = summarise(engine, files, outcome, warnings, request.seed, perf_counter() - start)
-    return Contents(outcome.tables, summary, model_document(job, outcome.fits))
+    summary = summarise(engine, request, files, outcome, warnings, perf_counter() - start)
+    return Contents(outcome.tables, summary, model_document(job, outcome.fits), request.sources)
 
 
 def check_request(request: Request) -> None:

@@ -9,7 +9,10 @@ from sparklink.decide.population import population_draws
 from sparklink.engines.base import Engine
 from sparklink.pipeline.files import File
 from sparklink.pipeline.outcome import Decisions, Outcome
+from sparklink.pipeline.request import Request
+from sparklink.records.files import Stored
 from sparklink.segments import Array
+from sparklink.spec.passes import passes_of
 from sparklink.store.contents import FORMAT_VERSION
 from sparklink.version import VERSION
 
@@ -17,7 +20,7 @@ _BINS_SHOWN = 20
 
 
 def summarise(
-    engine: Engine, files: Sequence[File], outcome: Outcome, warnings: list[str], seed: int, seconds: float
+    engine: Engine, request: Request, files: Sequence[File], outcome: Outcome, warnings: list[str], seconds: float
 ) -> dict[str, Any]:
     decisions, passes, records = outcome.decisions, outcome.passes, {file.source: file.count for file in files}
     warnings = list(dict.fromkeys(warnings + outcome.warnings))
@@ -25,7 +28,7 @@ def summarise(
         found = "The links are doubtful" if decisions.count else "No links were found"
         cause = "The files may have nobody in common" if len(files) > 1 else "The file may have no duplicates"
         warnings.append(f"{found}. {cause}, or the fields may say too little.")
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(request.seed)
     return {
         "format_version": FORMAT_VERSION,
         "sparklink_version": VERSION,
@@ -50,8 +53,18 @@ def summarise(
         },
         **outcome.more,
         "files": {file.source: file.label for file in files},
+        "paths": {
+            file.source: str(source.paths[0])
+            for file, source in zip(files, request.sources, strict=True)
+            if isinstance(source, Stored) and len(source.paths) == 1
+        },
+        "missing": {
+            field.name: {file.source: 1 - file.present[field.inputs[0].name] / file.count for file in files}
+            for one in passes_of(request.job)
+            for field in one.fields
+        },
         "engine": engine.name,
-        "seed": seed,
+        "seed": request.seed,
         "next_entity": outcome.next_entity,
         "seconds_by_stage": {label: round(spent, 3) for label, spent in engine.seconds.items()},
         "resumed_stages": list(dict.fromkeys(engine.resumed)),

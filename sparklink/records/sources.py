@@ -29,6 +29,10 @@ class Source(ABC):
     def head(self, rows: int) -> pa.Table:
         """Its first rows, with all columns that have a name of their own."""
 
+    @abstractmethod
+    def whole(self, columns: Sequence[str]) -> pa.Table:
+        """Some columns, in this process's memory."""
+
     @property
     def warnings(self) -> list[str]:
         return []
@@ -80,6 +84,10 @@ class LocalSource(Source):
 
     def batches(self, columns: Sequence[str]) -> Iterator[pa.Table]:
         return (batch for piece in self.pieces() for batch in self.read(piece, columns))
+
+    def whole(self, columns: Sequence[str]) -> pa.Table:
+        batches = list(self.batches(columns)) or [pa.schema(dict.fromkeys(columns, pa.string())).empty_table()]
+        return pa.concat_tables(batches, promote_options="permissive")
 
     def head(self, rows: int) -> pa.Table:
         taken: list[pa.Table] = []
@@ -141,9 +149,14 @@ class SparkSource(Source):
         plain = self.frame.toDF(*(f"c{k}" for k in range(len(self.columns))))
         return plain.select(*(plain[f"c{self.columns.index(name)}"].alias(f"v{k}") for k, name in enumerate(columns)))
 
+    def whole(self, columns: Sequence[str]) -> pa.Table:
+        return self._collected(self.chosen(columns), columns).whole(columns)
+
     def head(self, rows: int) -> pa.Table:
-        frame = pd.DataFrame(self.chosen(self.named_once).limit(rows).collect(), columns=self.named_once, dtype=object)
-        return PandasSource(self.label, frame).head(rows)
+        return self._collected(self.chosen(self.named_once).limit(rows), self.named_once).head(rows)
+
+    def _collected(self, frame: Any, columns: Sequence[str]) -> PandasSource:
+        return PandasSource(self.label, pd.DataFrame(frame.collect(), columns=list(columns), dtype=object))
 
 
 def is_spark_frame(given: object) -> bool:

@@ -1,6 +1,6 @@
 """What a result holds."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,11 +8,20 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.dataset
 
+from sparklink.engines.frames import from_spark
+from sparklink.errors import InputError
 from sparklink.records.opening import open_here
-from sparklink.records.sources import Source
+from sparklink.records.sources import Source, is_spark_frame
 
 FORMAT_VERSION = 1
 """Of the folder, summary.json and model.json."""
+
+
+_ONLY_IF = {
+    "draws": "set model.draws in the job, and link again",
+    "tuples": "only the model sadinle-fienberg has them",
+    "merges": "only a run after an earlier result has them",
+}
 
 
 @dataclass(frozen=True)
@@ -21,12 +30,23 @@ class Contents:
     """Arrow tables, Spark DataFrames, or the paths of Parquet files, by name."""
     summary: dict[str, Any]
     model: dict[str, Any]
+    sources: Sequence[Source] = ()
+    """The inputs, while the result is in the process that made it."""
+
+    def table(self, name: str) -> Any:
+        if name not in self.tables:
+            raise InputError(f"this result holds no {name}: {_ONLY_IF.get(name, 'its file is gone')}")
+        return self.tables[name]
+
+    def columns(self, name: str) -> list[str]:
+        return self.source(name).columns
 
     def arrow(self, name: str) -> pa.Table:
-        """A table that is not on Spark, in memory."""
-        table = self.tables[name]
+        """A table in this process's memory."""
+        if is_spark_frame(table := self.table(name)):
+            return pa.concat_tables(from_spark(table))
         return pyarrow.dataset.dataset(table).to_table() if isinstance(table, Path) else table
 
     def source(self, name: str) -> Source:
         """A table as an engine can read it."""
-        return open_here(self.tables[name], name)
+        return open_here(self.table(name), name)

@@ -1,18 +1,19 @@
 """Writing a result folder whole or not at all, and opening one."""
 
-import json
 import os
 import shutil
 import uuid
 from pathlib import Path
-from typing import Any
 
 import pyarrow.dataset
 import pyarrow.parquet
 
+from sparklink.engines.frames import from_spark
+from sparklink.engines.session import is_on_this_machine
 from sparklink.errors import InputError, unknown
 from sparklink.records.sources import is_spark_frame
-from sparklink.store.contents import FORMAT_VERSION, Contents
+from sparklink.store.contents import Contents
+from sparklink.store.documents import document_text, read_document
 from sparklink.store.spreadsheet import write_csv
 
 FORMATS = ("parquet", "csv")
@@ -42,10 +43,8 @@ def check_target(path: Path, overwrite: bool) -> None:
         raise InputError(f"{path} cannot be written: {parent} is not a folder that this user may write in")
 
 
-def save(contents: Contents, path: Path, overwrite: bool, table_format: str) -> None:
+def save(contents: Contents, report: str, path: Path, overwrite: bool, table_format: str) -> None:
     """The result is written beside `path`, and takes its place by a rename. CSV comes on top of Parquet."""
-    check_format(table_format)
-    check_target(path, overwrite)
     path = path.resolve()
     new, old = (path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.{kind}") for kind in ("new", "old"))
     try:
@@ -55,9 +54,9 @@ def save(contents: Contents, path: Path, overwrite: bool, table_format: str) -> 
             if table_format == "csv":
                 written = pyarrow.dataset.dataset(new / f"{name}.parquet")
                 write_csv(new / f"{name}.csv", written.schema, written.to_batches())
+        (new / "report.html").write_text(report, encoding="utf-8")
         for name, document in (("model", contents.model), ("summary", contents.summary)):
-            text = json.dumps(document, indent=2, ensure_ascii=False, allow_nan=False)
-            (new / f"{name}.json").write_text(text + "\n", encoding="utf-8")
+            (new / f"{name}.json").write_text(document_text(document), encoding="utf-8")
         check_target(path, overwrite)
         if path.exists():
             path.rename(old)
@@ -70,10 +69,15 @@ def save(contents: Contents, path: Path, overwrite: bool, table_format: str) -> 
 
 
 def _write_table(contents: Contents, name: str, path: Path) -> None:
-    if is_spark_frame(contents.tables[name]):
-        contents.tables[name].write.parquet(f"file:{path}")
-    else:
+    if not is_spark_frame(table := contents.tables[name]):
         pyarrow.parquet.write_table(contents.arrow(name), path)
+    elif is_on_this_machine(table.sparkSession):
+        table.write.parquet(f"file:{path}")
+    else:  # The executors need not see this disk, so the rows pass through the driver.
+        parts = from_spark(table)
+        with pyarrow.parquet.ParquetWriter(path, next(parts).schema) as writer:
+            for part in parts:
+                writer.write_table(part)
 
 
 def load(path: Path) -> Contents:
@@ -83,16 +87,3 @@ def load(path: Path) -> Contents:
     summary, model = (read_document(path / f"{name}.json") for name in ("summary", "model"))
     files = {name: path / f"{name}.parquet" for name in TABLES}
     return Contents({name: file for name, file in files.items() if file.exists()}, summary, model)
-
-
-def read_document(file: Path) -> dict[str, Any]:
-    try:
-        document = json.loads(file.read_text(encoding="utf-8"))
-        version = int(document["format_version"])
-    except OSError as error:
-        raise InputError(f"{file} cannot be read: {error.strerror}") from None
-    except (ValueError, KeyError, TypeError):
-        raise InputError(f"{file} is damaged, or was not written by sparklink") from None
-    if version > FORMAT_VERSION:
-        raise InputError(f"{file} is of format {version}, and this sparklink reads up to {FORMAT_VERSION}; upgrade it")
-    return document

@@ -1,0 +1,108 @@
+"""Each record's expected value of a variable in the other file (fastLink, section 2.4.1), on either engine."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sparklink import hashing
+from sparklink.engines.base import Engine
+from sparklink.engines.parcels import Inbox, Parcel, column, scatter, to_table
+from sparklink.errors import InputError
+from sparklink.pipeline.read import SHARD_RECORDS
+from sparklink.records.clean import as_text
+from sparklink.records.sources import Source
+from sparklink.segments import Array, sum_by
+
+
+@dataclass(frozen=True)
+class Merging:
+    onto: str
+    """The file whose records get a value: a or b."""
+    records: int
+    one_to_one: bool
+    """Whether the pairs are links, whose values are weighed down by their probabilities, and not averaged."""
+    columns: Sequence[str]
+
+    @property
+    def tasks(self) -> int:
+        return -(-self.records // SHARD_RECORDS)
+
+
+def expected_values(
+    engine: Engine, how: Merging, pairs: Source, entities: Source, other: Source, id_column: str
+) -> Any:
+    """A table of `id`, `match_probability`, and the columns."""
+    ends = [f"id_{how.onto}", "id_b" if how.onto == "a" else "id_a", "probability"]
+    names = [other.find(name) for name in (id_column, *how.columns)]
+    inputs = {
+        "pairs": engine.scan("merge", pairs, ends, partial(_pairs, how))["rows"],
+        "values": engine.scan("merge", other, names, partial(_values, how, other.label))["rows"],
+    }
+    weighed = engine.defer("merge", partial(_weigh, how, other.label), inputs, how.tasks)
+    records = engine.scan("merge", entities, ["source", "id"], partial(_records, how))
+    stage = engine.run(
+        "merge", partial(_average, how), {"records": records["rows"], "pairs": weighed["rows"]}, how.tasks
+    )
+    numbers = dict.fromkeys(["match_probability", *how.columns], pa.float64())
+    return engine.table([stage["rows"]], pa.schema({"id": engine.collect(records, "id")["id"]["id"].type} | numbers))
+
+
+def _by_key(how: Merging, table: pa.Table, ids: pa.ChunkedArray) -> Iterator[Parcel]:
+    key = as_text(ids.combine_chunks())
+    yield from scatter("rows", table.append_column("key", key), hashing.bucket(how.tasks, hashing.hash_values(key)))
+
+
+def _pairs(how: Merging, task: int, batch: pa.Table, position: Array) -> Iterator[Parcel]:
+    yield from _by_key(how, pa.table({"own": batch.column(0), "weight": batch.column(2)}), batch.column(1))
+
+
+def _values(how: Merging, label: str, task: int, batch: pa.Table, position: Array) -> Iterator[Parcel]:
+    numbers = {}
+    for k, name in enumerate(how.columns):
+        values = batch.column(k + 1).combine_chunks()
+        if not pa.types.is_boolean(values.type):
+            values = pc.if_else(pc.equal(text := pc.utf8_trim_whitespace(as_text(values)), ""), None, text)
+        try:
+            numbers[f"v{k}"] = values.cast(pa.float64())
+        except pa.ArrowInvalid:
+            raise InputError(f"{label}, column {name!r}: only numbers have an expected value") from None
+    yield from _by_key(how, pa.table(numbers), batch.column(0))
+
+
+def _records(how: Merging, task: int, batch: pa.Table, position: Array) -> Iterator[Parcel]:
+    own = batch.filter(pc.equal(batch["source"], how.onto)).select(["id"])
+    yield Parcel("id", 0, own.slice(0, 1))
+    yield from _by_key(how, own, own["id"])
+
+
+def _weigh(how: Merging, label: str, task: int, inbox: Inbox) -> Iterator[Parcel]:
+    if "pairs" not in inbox:
+        return
+    pairs = inbox["pairs"]
+    rows = pc.index_in(pairs["key"], inbox["values"]["key"]) if "values" in inbox else pa.nulls(len(pairs))
+    if rows.null_count:
+        raise InputError(f"{label} has no id {pairs['key'].filter(rows.is_null())[0].as_py()!r}; is it the other file?")
+    table = inbox["values"].take(rows).drop_columns(["key"]).append_column("weight", pairs["weight"])
+    yield from _by_key(how, table, pairs["own"])
+
+
+def _average(how: Merging, task: int, inbox: Inbox) -> Iterator[Parcel]:
+    records, names = inbox["records"], [f"v{k}" for k in range(len(how.columns))]
+    total: Array = np.zeros(len(records))
+    means = pd.DataFrame(np.nan, range(len(records)), names)
+    if "pairs" in inbox:
+        record, weight = pc.index_in(inbox["pairs"]["key"], records["key"]).to_numpy(), column(inbox["pairs"], "weight")
+        values, total = inbox["pairs"].select(names).to_pandas(), sum_by(record, weight, len(records))
+        sums = values.mul(weight, axis=0).groupby(record).sum(min_count=1)
+        means = sums if how.one_to_one else sums / values.notna().mul(weight, axis=0).groupby(record).sum()
+    means = means.reindex(range(len(records)))
+    if how.one_to_one:
+        means[total == 0] = 0.0
+    found = {name: pa.array(means[its], from_pandas=True) for name, its in zip(how.columns, names, strict=True)}
+    yield Parcel("rows", task, to_table(id=records["id"], match_probability=np.minimum(total, 1), **found))

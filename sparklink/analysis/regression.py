@@ -1,0 +1,88 @@
+"""Estimates that carry the linkage's uncertainty (fastLink, section 2.4; Lahiri and Larsen 2005; Rubin 1987)."""
+
+from collections.abc import Callable, Iterable
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from sparklink.errors import InputError
+from sparklink.segments import Array
+
+MOST_STEPS = 500
+
+
+def design(formula: str, pairs: pd.DataFrame) -> tuple[pd.Series, pd.DataFrame]:
+    """The outcome and the regressors, for the rows that have them all."""
+    if find_spec("statsmodels") is None:
+        raise InputError("regression needs statsmodels; install sparklink with its extra `regression`")
+    import statsmodels.formula.api as smf
+
+    try:
+        data = smf.ols(formula, pairs).data
+    except Exception as error:  # The type depends on the library that statsmodels uses for formulas.
+        raise InputError(f"the formula cannot be evaluated: {str(error).splitlines()[0]}") from None
+    return data.orig_endog.iloc[:, 0], data.orig_exog
+
+
+def on_expected_values(y: pd.Series, x: pd.DataFrame, record: Array, weight: Array) -> pd.DataFrame:
+    """Least squares on each record's weighted mean of its pairs' rows, with robust standard errors."""
+    from statsmodels.api import OLS
+
+    weight = weight / np.bincount(record, weight)[record]
+    fit = OLS(*(one.mul(weight, axis=0).groupby(record).sum() for one in (y, x))).fit(cov_type="HC1")
+    return _table(fit.params, fit.bse, fit.df_resid)
+
+
+def by_likelihood(
+    y: pd.Series, x: pd.DataFrame, record: Array, prior: Array, family: Any, reweight: bool
+) -> pd.DataFrame:
+    """A generalised linear model on all pairs, each with a weight.
+
+    With the linkage's weights alone this is fastLink's equation 13. To `reweight` is to repeat it as EM, so that
+    a record's likelihood is the mixture over its candidates; only that is free of the wrong candidates' pull.
+    """
+    from statsmodels.api import GLM
+
+    weight, start = prior / np.bincount(record, prior)[record], None
+    for _ in range(MOST_STEPS):
+        model = GLM(y, x, family, var_weights=np.maximum(weight, 1e-12))
+        fit = model.fit(start)
+        fixed = type(family).__name__ in ("Binomial", "Poisson", "NegativeBinomial")
+        scale = 1.0 if fixed else fit.pearson_chi2 / (weight.sum() - x.shape[1])
+        if not reweight or (start is not None and np.abs(fit.params - start).max() < 1e-6 * (1 + np.abs(start).max())):
+            break
+        log = pd.Series(np.log(prior) + family.loglike_obs(y.to_numpy(), fit.mu, scale=scale))
+        weight, start = np.exp(log - log.groupby(record).transform("max")).to_numpy(), fit.params
+        weight = weight / np.bincount(record, weight)[record]
+    else:
+        raise InputError(
+            f"the likelihood did not settle in {MOST_STEPS} steps; the links say too little for this model"
+        )
+    scores = model.score_obs(fit.params.to_numpy(), scale=scale)
+    by_record = pd.DataFrame(scores).groupby(record).sum().to_numpy()
+    information, spread = -model.hessian(fit.params.to_numpy(), scale=scale), by_record.T @ by_record
+    if reweight:  # Louis's formula: less what is lost by not knowing the links.
+        information -= (scores / model.var_weights[:, None]).T @ scores - spread
+    bread = np.linalg.pinv(information)
+    return _table(fit.params, np.sqrt(np.diag(bread @ spread @ bread)), len(by_record) - x.shape[1])
+
+
+def by_rubins_rules(estimator: Callable[[pd.DataFrame], Any], draws: Iterable[pd.DataFrame]) -> pd.DataFrame:
+    """`estimator` gives a statsmodels fit, or estimates and their standard errors."""
+    fits = [(fit.params, fit.bse) if hasattr(fit, "bse") else fit for fit in map(estimator, draws)]
+    if len(fits) < 2:
+        raise InputError("pooling needs at least two draws with links; raise model.draws")
+    estimates = pd.DataFrame([pd.Series(estimate) for estimate, _ in fits])
+    within = (pd.DataFrame([pd.Series(error, pd.Series(estimate).index) for estimate, error in fits]) ** 2).mean()
+    between = (1 + 1 / len(fits)) * estimates.var()
+    freedom = (len(fits) - 1) * (1 + within / np.maximum(between, 1e-12 * within)) ** 2
+    table = _table(estimates.mean(), np.sqrt(within + between), freedom)
+    return table.assign(linkage_share=between / (within + between))
+
+
+def _table(estimate: pd.Series, error: Any, freedom: Any) -> pd.DataFrame:
+    half = stats.t.ppf(0.975, freedom) * error
+    return pd.DataFrame({"estimate": estimate, "std_error": error, "low": estimate - half, "high": estimate + half})

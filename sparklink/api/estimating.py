@@ -1,0 +1,125 @@
+"""The calls that estimate from two linked files."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from sparklink.analysis import regression
+from sparklink.analysis.joining import Joiner
+from sparklink.analysis.linkage import Linkage
+from sparklink.analysis.merging import Merging, expected_values
+from sparklink.api.engine_choice import choose_engine, open_sources
+from sparklink.api.inputs import input_files
+from sparklink.api.progress import LoggedProgress
+from sparklink.api.result import ResultLike, linkage_of
+from sparklink.errors import InputError, unknown
+from sparklink.options import as_list
+from sparklink.records.inputs import of_file
+from sparklink.records.reading import ReadOptions
+
+_FAMILIES = {"gaussian": "Gaussian", "binomial": "Binomial", "poisson": "Poisson"}
+
+
+def expected(
+    result: ResultLike, other: Any, columns: str | Sequence[str], *, onto: str = "a", one_to_one: bool = False
+) -> Any:
+    """For each record of the file `onto`, the expected value of columns of the `other` file.
+
+    It is the mean over the record's candidates, weighted by probability; or with `one_to_one`, the link's value times
+    its probability. The table has `id`, `match_probability` and the columns, and is on Spark if an input is.
+    """
+    linkage, progress, names = _two_files(result, onto), LoggedProgress(), as_list(columns)
+    if not linkage.job.id:
+        raise InputError("expected values are joined by the records' ids, so the job needs `id`")
+    own_id = of_file(linkage.job.id, onto == "a")
+    if not names or len({*names, own_id, "id", "match_probability"}) < len(names) + len({own_id, "id"}) + 1:
+        raise InputError("name one column or more, each once, and none of them id or match_probability")
+    pairs, entities = map(linkage.contents.source, ("links" if one_to_one else "candidates", "entities"))
+    (values,) = open_sources([other], ReadOptions(), None, None, progress, "other")
+    engine = choose_engine([pairs, entities, values], None, None, None, progress)
+    how = Merging(onto, linkage.contents.summary["records"][onto], one_to_one, names)
+    table = expected_values(engine, how, pairs, entities, values, own_id)
+    return table.to_pandas() if isinstance(table, pa.Table) else table
+
+
+def regress(
+    result: ResultLike,
+    formula: str,
+    *,
+    files: Sequence[Any] | None = None,
+    method: str | None = None,
+    family: Any = None,
+    onto: str | None = None,
+    min_probability: float = 0.5,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """A regression on variables of both files: each term's `estimate`, `std_error`, and 95% `low` and `high`.
+
+    Args:
+        result: A result of two files, or its folder.
+        formula: As statsmodels takes it. It is Python code, so it must come from someone whom you trust.
+        files: Both files with their variables; by default, those that were linked.
+        method: ``"expected"``, ``"weighted"`` or ``"mixture"``; by default the first, or with a `family` the last.
+        family: ``"gaussian"``, ``"binomial"``, ``"poisson"``, or a statsmodels family.
+        onto: The file whose records are the units; by default, the one that has the outcome.
+        min_probability: Records that are less likely to have any match are left out.
+        seed: For the random records that stand for a match that is none of the candidates.
+    """
+    joiner, method = _joiner(_two_files(result, onto or "a"), files), method or ("mixture" if family else "expected")
+    if method not in ("expected", "weighted", "mixture"):
+        raise InputError(unknown("method", method, ["expected", "weighted", "mixture"]))
+    if method == "expected" and family:
+        raise InputError("the method expected is for linear models; with a family, use mixture or weighted")
+    side = "ab".index(onto) if onto else _file_of_outcome(joiner, formula)
+    pairs, record, weight = joiner.weighted(side, min_probability, seed)
+    y, x = regression.design(formula, pairs)
+    if method == "expected":
+        return regression.on_expected_values(y, x, record[y.index], weight[y.index])
+    return regression.by_likelihood(y, x, record[y.index], weight[y.index], _family(family), method == "mixture")
+
+
+def pool(
+    result: ResultLike, estimator: Callable[[pd.DataFrame], Any], *, files: Sequence[Any] | None = None
+) -> pd.DataFrame:
+    """Run an estimator on the files as each stored draw links them, and pool by Rubin's rules.
+
+    It gives a statsmodels fit, or estimates and their standard errors. The table is as `regress` gives it, with the
+    `linkage_share` of each variance.
+    """
+    linkage = _two_files(result, "a")
+    joiner, draws = _joiner(linkage, files), linkage.contents.arrow("draws")
+    (a, b), draw = linkage.ends(draws), draws["draw"].to_numpy()
+    return regression.by_rubins_rules(estimator, (joiner.join(a[draw == k], b[draw == k]) for k in np.unique(draw)))
+
+
+def _two_files(result: ResultLike, onto: str) -> Linkage:
+    linkage = linkage_of(result)
+    if linkage.is_clustered:
+        raise InputError("this needs links between two files, and the result is of entities")
+    if onto not in ("a", "b"):
+        raise InputError(unknown("file", onto, ["a", "b"]))
+    return linkage
+
+
+def _joiner(linkage: Linkage, files: Sequence[Any] | None) -> Joiner:
+    first, second = input_files(linkage, files)
+    return Joiner(linkage, (first, second))
+
+
+def _file_of_outcome(joiner: Joiner, formula: str) -> int:
+    """The outcome is the first file's if it stays the same whatever record of the second goes with it."""
+    a, b = (np.resize(frame.index, 500) for frame in joiner.frames)
+    outcome = formula.partition("~")[0] + "~ 1"
+    first, second = (regression.design(outcome, joiner.join(a, rows))[0] for rows in (b, np.roll(b, 1)))
+    return int(not first.equals(second))
+
+
+def _family(family: Any) -> Any:
+    from statsmodels.genmod import families
+
+    if isinstance(family, str) and family not in _FAMILIES:
+        raise InputError(unknown("family", family, _FAMILIES))
+    return getattr(families, _FAMILIES[family or "gaussian"])() if isinstance(family, str | None) else family

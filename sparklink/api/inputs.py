@@ -1,0 +1,43 @@
+"""The input files of a finished result, for whatever must look at records again."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from sparklink.analysis.linkage import Linkage
+from sparklink.api.engine_choice import choose_engine, open_sources
+from sparklink.api.progress import LoggedProgress
+from sparklink.errors import InputError
+from sparklink.pipeline.files import find_records
+from sparklink.pipeline.read import read_files
+from sparklink.records.sources import Source
+
+
+def input_files(linkage: Linkage, given: Sequence[Any] | None) -> Sequence[Source]:
+    """Those given, or else those that were linked, if they are still to be had."""
+    if not given and linkage.contents.sources:
+        return linkage.contents.sources
+    if not given:
+        given = [linkage.contents.summary["paths"].get(name) for name in linkage.sources]
+        if not all(path and Path(path).exists() for path in given):
+            raise InputError(
+                "this needs the input files, which are not where they were; name each, in order, with --file"
+            )
+    if len(given) != len(linkage.sources):
+        raise InputError(f"the result is of {len(linkage.sources)} files, but {len(given)} were given")
+    return open_sources(given, linkage.job.read, None, None, LoggedProgress())
+
+
+def clean_records(linkage: Linkage, given: Sequence[Any] | None, wanted: Sequence[tuple[int, str]]) -> list[pa.Table]:
+    """Records as the comparison saw them, each by its file's number and its id."""
+    sources = input_files(linkage, given)
+    engine = choose_engine(sources, None, None, None, LoggedProgress())
+    files, records = read_files(engine, sources, linkage.job)[0], []
+    for file, name in wanted:
+        found, rows = find_records(engine, files[file], pa.array([name]))
+        if rows[0] < 0:
+            raise InputError(f"{files[file].label} is not the file that was linked: it has no id {name!r}")
+        records.append(found.take(rows))
+    return records

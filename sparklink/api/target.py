@@ -1,0 +1,45 @@
+"""Where a result is stored: a folder on this machine, or a place that only Spark can reach."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+from sparklink.engines.places import Place, local_path
+from sparklink.engines.session import spark_session
+from sparklink.errors import InputError
+from sparklink.report.result_page import report
+from sparklink.store import folder, remote
+from sparklink.store.contents import Contents
+
+
+@dataclass(frozen=True)
+class Target:
+    location: str | os.PathLike[str]
+    master: str | None = None
+
+    @property
+    def path(self) -> Path | None:
+        return None if (path := local_path(self.location)) is None else Path(path)
+
+    @property
+    def _place(self) -> Place:
+        return Place(spark_session(self.master), os.fspath(self.location))
+
+    def check(self, overwrite: bool, table_format: str) -> None:
+        folder.check_format(table_format)
+        if self.path:
+            folder.check_target(self.path, overwrite)
+        elif table_format != "parquet":
+            raise InputError(f"{self.location}: CSV copies are written only to a local folder")
+        else:
+            remote.check_target(self._place, overwrite)
+
+    def save(self, contents: Contents, overwrite: bool, table_format: str) -> None:
+        self.check(overwrite, table_format)
+        if self.path:
+            folder.save(contents, report(contents).html, self.path, overwrite, table_format)
+        else:
+            remote.save(contents, report(contents).html, self._place, overwrite)
+
+    def load(self) -> Contents:
+        return folder.load(self.path) if self.path else remote.load(self._place)

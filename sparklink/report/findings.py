@@ -1,0 +1,72 @@
+"""An evaluation and an explanation, as users get them: as data, as text and as a page."""
+
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any
+
+import pandas as pd
+
+from sparklink.analysis.explaining import Account
+from sparklink.errors import printable
+from sparklink.report.page import Page, render
+
+ROWS_SHOWN = 30
+
+
+def _lines(table: pd.DataFrame) -> list[str]:
+    text = table.head(ROWS_SHOWN).apply(lambda values: values.map(lambda x: printable(x) if isinstance(x, str) else x))
+    more = [f"and {len(table) - ROWS_SHOWN:,} more"] * (len(table) > ROWS_SHOWN)
+    return ["", text.to_string(index=False, float_format="{:.3f}".format, na_rep="-"), *more] if len(table) else []
+
+
+@dataclass(frozen=True, repr=False)
+class Evaluation:
+    figures: dict[str, Any]
+    """Precision, recall and the rest, by name; empty if there was no truth."""
+    calibration: pd.DataFrame
+    """For bands of probability: the `pairs`, their mean `probability`, and the `true_share`."""
+    errors: pd.DataFrame
+    """Each false and missed link."""
+    link_rates: pd.DataFrame
+    """For each `column`, `source` and `value`: `records`, `link_rate`, and with a truth `recall`."""
+
+    @property
+    def page(self) -> Page:
+        rates = self.link_rates.groupby(["column", "source"]).head(ROWS_SHOWN) if len(self.link_rates) else None
+        return render("sparklink evaluation", "evaluation.html", found=self, rates=rates)
+
+    def _repr_html_(self) -> str:
+        return self.page.body
+
+    def __repr__(self) -> str:
+        shown = {
+            name.replace("_", " "): "-"
+            if value is None
+            else f"{value:.4f}"
+            if isinstance(value, float)
+            else f"{value:,}"
+            for name, value in self.figures.items()
+        }
+        lines = [f"{name:<26}{value:>12}" for name, value in shown.items()] + _lines(self.calibration)
+        for _, rates in self.link_rates.groupby(["column", "source"]) if len(self.link_rates) else ():
+            lines += _lines(rates)
+        return "\n".join(lines).strip("\n")
+
+
+@dataclass(frozen=True, repr=False)
+class Explanation(Account):
+    @property
+    def page(self) -> Page:
+        """The steps as a waterfall."""
+        totals = list(accumulate((step["bits"] for step in self.steps), initial=0.0))
+        return render("sparklink explanation", "explanation.html", found=self, totals=totals)
+
+    def _repr_html_(self) -> str:
+        return self.page.body
+
+    def __repr__(self) -> str:
+        lines = [printable(f"{self.ids[0]} and {self.ids[1]}: {self.verdict}"), *_lines(pd.DataFrame(self.steps))]
+        rivals = _lines(pd.DataFrame(self.rivals))[1:]
+        return "\n".join(
+            [*lines, "", "Other candidates of these records:" if rivals else "No other candidates.", *rivals]
+        )

@@ -1,0 +1,61 @@
+"""A page, and the templates that make one."""
+
+import math
+import os
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from sparklink.report.plots import Plot
+
+
+@dataclass(frozen=True)
+class Page:
+    """A piece of HTML that a notebook displays."""
+
+    title: str
+    body: str
+
+    @property
+    def html(self) -> str:
+        """As a whole document."""
+        return _templates().get_template("document.html").render(title=self.title, body=self.body)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        Path(path).expanduser().write_text(self.html, encoding="utf-8")
+
+    def _repr_html_(self) -> str:
+        return self.body
+
+    def __repr__(self) -> str:
+        return f"<sparklink page: {self.title}>"
+
+
+def render(title: str, template: str, **values: Any) -> Page:
+    return Page(title, _templates().get_template(template).render(values))
+
+
+def _percent(share: float | None) -> str:
+    """Never rounded to 0% or 100%, unless it is."""
+    if share is None or math.isnan(share):
+        return "–"
+    if 0 < share < 0.001:
+        return f"{share * 100:.2g}%" if share >= 1e-6 else "<0.0001%"
+    return ">99.9%" if 0.9995 <= share < 1 else f"{share:.1%}"
+
+
+@cache
+def _templates() -> jinja2.Environment:
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("sparklink.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters |= {"percent": _percent, "whole": "{:,.0f}".format, "signed": "{:+.1f}".format}
+    templates.globals["Plot"] = Plot
+    return templates

@@ -1,0 +1,75 @@
+"""The report of a result. It is made from summary.json and model.json alone, so it does not grow with the data."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sparklink.errors import InputError, unknown
+from sparklink.report.page import Page, render
+from sparklink.report.plots import Plot
+from sparklink.store.contents import Contents
+
+CHARTS = ("fields", "weights", "classes", "probabilities", "precision_recall", "patterns", "blocks", "traces", "time")
+MOST_PASSES = 6
+
+
+def report(contents: Contents, examples: pd.DataFrame | None = None) -> Page:
+    return _page(contents, ("verdict", "coverage", *CHARTS, "examples", "footer"), examples)
+
+
+def compact(contents: Contents) -> Page:
+    return _page(contents, ("verdict", "fields"))
+
+
+def chart(contents: Contents, name: str) -> Page:
+    if name not in CHARTS:
+        raise InputError(unknown("chart", name, CHARTS))
+    return _page(contents, (name,))
+
+
+def _page(contents: Contents, parts: Sequence[str], examples: pd.DataFrame | None = None) -> Page:
+    summary, fits = contents.summary, contents.model["passes"]
+    return render(
+        "sparklink report",
+        "result.html",
+        parts=parts,
+        summary=summary,
+        fits=[_fit(fit, len(fits) > 1) for fit in fits[:MOST_PASSES]],
+        passes=[_pass(one, len(summary["passes"]) > 1) for one in summary["passes"][:MOST_PASSES]],
+        curve=_curve(summary),
+        examples=examples,
+    )
+
+
+def _title(one: dict[str, Any], is_needed: bool) -> str:
+    return f"Pass {one['pass']}, files {' and '.join(sorted(one['files']))}" if is_needed else ""
+
+
+def _fit(fit: dict[str, Any], titled: bool) -> dict[str, Any]:
+    fields = {}
+    for name, field in fit["fields"].items():
+        m, u = (np.maximum(field[letter], 1e-300) for letter in "mu")
+        bits = np.log2(m / u)
+        levels = list(zip(field["levels"], field["m"], field["u"], bits.tolist(), strict=True))
+        fields[name] = {"levels": levels, "worth": float(m @ bits), "m": 1 - m[-1], "u": 1 - u[-1]}
+    widest = max(min(abs(level[3]), 30) for field in fields.values() for level in field["levels"])
+    return fit | {"title": _title(fit, titled), "fields": fields, "widest": max(widest, 1)}
+
+
+def _pass(one: dict[str, Any], titled: bool) -> dict[str, Any]:
+    chains = (one.get("convergence") or {}).get("trace")
+    trace = chains and Plot([list(enumerate(chain, 1)) for chain in chains[:4]], ("{:,.0f}", "{:,.0f}"))
+    return one | {"title": _title(one, titled), "trace": trace}
+
+
+def _curve(summary: dict[str, Any]) -> Plot | None:
+    """Expected recall and precision, as the least probability of a link comes down to 0.05."""
+    pairs, matches = (np.cumsum(summary["probabilities"][name][:0:-1]) for name in ("candidates", "matches"))
+    if not (pairs[-1] and summary["overlap"]["mean"]):
+        return None
+    recall = np.minimum(matches / summary["overlap"]["mean"], 1)
+    line = np.column_stack([recall, matches / np.maximum(pairs, 1)])[pairs > 0].tolist()
+    chosen = [(summary["expected_recall"], summary["expected_precision"])] * bool(summary["links"])
+    return Plot([line], ("{:.1%}", "{:.1%}"), chosen)

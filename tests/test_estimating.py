@@ -1,0 +1,82 @@
+"""Estimates after a linkage."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import sparklink
+from sparklink.simulation.files import simulate
+from sparklink.simulation.scenario import Scenario
+
+smf = pytest.importorskip("statsmodels.formula.api")
+
+
+def study(fields, **scenario):
+    """y = 1 + 2x + noise in the first file, with x in the second."""
+    files, rng = simulate(Scenario(overlap=1, households=False, movers=0, **scenario)), np.random.default_rng(0)
+    entity, x = files["truth"].set_index("rec_id")["entity"], rng.normal(size=scenario["records"])
+    a, b = (files[name].assign(**{new: x[files[name]["rec_id"].map(entity)]}) for name, new in ("ay", "bx"))
+    a["won"], a["y"] = (
+        (rng.random(len(a)) < 1 / (1 + np.exp(-2 * a["y"]))) * 1,
+        1 + 2 * a["y"] + rng.normal(size=len(a)),
+    )
+    job = {"id": "rec_id", "fields": dict.fromkeys(fields, "exact"), "model": {"iterations": 300, "draws": 10}}
+    return a, b, sparklink.link(a, b, job=job)
+
+
+@pytest.fixture(scope="module")
+def doubtful():
+    return study(["first", "last", "middle"], records=3000, typos=0.2)
+
+
+def test_expected_values_equal_a_loop(doubtful, monkeypatch):
+    monkeypatch.setattr("sparklink.analysis.merging.SHARD_RECORDS", 700)
+    a, b, result = doubtful
+    x = b.set_index("rec_id")["x"]
+    weighted = sparklink.expected(result, b, "x").set_index("id")
+    assert sorted(weighted.index) == sorted(a["rec_id"])
+    for one, its in list(result.candidates.groupby("id_a"))[:100]:
+        assert weighted["x"][one] == pytest.approx(np.average(x[its["id_b"]], weights=its["probability"]))
+    single, links = sparklink.expected(result, b, "x", one_to_one=True).set_index("id")["x"], result.links
+    assert single[links["id_a"]].tolist() == pytest.approx(
+        (links["probability"] * x[links["id_b"]].to_numpy()).tolist()
+    )
+    assert not single.drop(links["id_a"]).any()
+    with pytest.raises(sparklink.InputError, match="is it the other file"):
+        sparklink.expected(result, a, "y")
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [("y ~ x", {}), ("y ~ x", {"method": "mixture"}), ("won ~ x", {"family": "binomial"})],
+    ids=str,
+)
+def test_a_correction_covers_the_slope_that_the_plain_weights_miss(doubtful, formula, options):
+    found = sparklink.regress(doubtful[2], formula, **options).loc["x"]
+    assert abs(found["estimate"] - 2) < 2.5 * found["std_error"] < 0.3
+    assert sparklink.regress(doubtful[2], formula, **options | {"method": "weighted"}).loc["x", "high"] < 2
+
+
+def test_with_certain_links_all_methods_are_least_squares():
+    a, b, result = study(["first", "last", "dob", "house"], records=300, typos=0, errors=0, missing=0)
+    joined = result.links.merge(a, left_on="id_a", right_on="rec_id").merge(b, left_on="id_b", right_on="rec_id")
+    for formula in ("y ~ x", "x ~ y"):
+        plain = smf.ols(formula, joined).fit(cov_type="HC1")
+        for method in ("expected", "weighted", "mixture"):
+            found = sparklink.regress(result, formula, method=method)
+            assert found["estimate"].tolist() == pytest.approx(plain.params.tolist(), abs=1e-4)
+            assert found["std_error"].tolist() == pytest.approx(plain.bse.tolist(), rel=0.01)
+
+
+def test_rubins_rules(doubtful):
+    a, b, result = doubtful
+    draws = result.draws.merge(a, left_on="id_a", right_on="rec_id").merge(b, left_on="id_b", right_on="rec_id")
+    fits = [smf.ols("y ~ x", one).fit() for _, one in draws.groupby("draw")]
+    slopes, errors = np.array([(fit.params["x"], fit.bse["x"]) for fit in fits]).T
+    found = sparklink.pool(result, lambda pairs: smf.ols("y ~ x", pairs).fit()).loc["x"]
+    assert found["estimate"] == pytest.approx(slopes.mean())
+    assert found["std_error"] ** 2 == pytest.approx(np.mean(errors**2) + 1.1 * slopes.var(ddof=1))
+    mean = sparklink.pool(result, lambda pairs: (pairs["x"].mean(), pairs["x"].sem()))
+    assert isinstance(mean, pd.DataFrame) and mean["estimate"][0] == pytest.approx(
+        draws.groupby("draw")["x"].mean().mean()
+    )

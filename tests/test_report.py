@@ -1,0 +1,85 @@
+"""The report, and the other pages."""
+
+import json
+import re
+import shutil
+import subprocess
+
+import pytest
+
+import sparklink
+from sparklink.models.registry import MODELS
+from sparklink.report.result_page import CHARTS
+from sparklink.simulation.files import simulate
+from sparklink.simulation.scenario import Scenario
+
+MARKUP = '<img src="x" onerror="console.log(1)">{{ 7*7 }}'
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_every_model_has_a_report_without_a_records_values(people, job, model, tmp_path):
+    job["fields"]["last"] |= {} if model == "sadinle-fienberg" else {"common": 3}
+    result = sparklink.link(people["a"], people["b"], job=job | {"blocking": [["street"]]}, model=model)
+    result.save(tmp_path / "out")
+    page = (tmp_path / "out/report.html").read_text("utf-8")
+    assert f"<h1>{len(result.links)} links</h1>" in page
+    assert page.count("<h2>") == len(CHARTS) + 1
+    values = {value.lower() for name in ("rec_id", "last", "dob") for value in people["a"][name].dropna()}
+    assert not {word for word in re.findall(r"[\w-]{7,}", page.lower()) if word in values}
+    assert all(result.chart(name).body.count("<h2>") == 1 for name in CHARTS)
+    assert "Expected precision" in result._repr_html_()
+
+
+def test_its_size_does_not_grow_with_the_data(job):
+    sizes = []
+    for records in (300, 6000):
+        files = simulate(Scenario(records=records))
+        sizes.append(len(sparklink.link(files["a"], files["b"], job=job, model="fabl").report().html))
+    assert sizes[1] < 1.1 * sizes[0]
+
+
+def test_a_result_with_no_links_and_one_of_entities(people, job):
+    nobody = sparklink.link(people["a"].assign(key="x"), people["b"].assign(key="y"), job=job | {"blocking": [["key"]]})
+    assert "<h1>0 links</h1>" in nobody.report().html
+    assert "Pass 1, files a and c" in sparklink.link(people["a"], people["b"], people["a"][:99], job=job).report().html
+
+
+@pytest.fixture
+def pages(people, job):
+    a, b = (people[x].assign(**{MARKUP: MARKUP + people[x]["sex"]}, rec_id=MARKUP + people[x]["rec_id"]) for x in "ab")
+    result = sparklink.link(a, b, job=job | {"fields": job["fields"] | {MARKUP: "exact"}, "blocking": [[MARKUP]]})
+    truth = people["truth"].assign(rec_id=MARKUP + people["truth"]["rec_id"])
+    return [
+        result.report(examples=5),
+        sparklink.explain(result, *result.links.iloc[0, :2]).page,
+        sparklink.evaluate(result, truth, by=MARKUP).page,
+    ]
+
+
+def test_markup_stays_text(pages):
+    for page in pages:
+        assert "<img" not in page.html
+        assert "&lt;img src=&#34;x&#34; onerror=&#34;console.log(1)&#34;&gt;{{ 7*7 }}" in page.html
+
+
+def opened(path):
+    """The page as Chromium has it, its console, and the addresses that the page asked for."""
+    browser = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
+    if not browser:
+        pytest.skip("Chromium is not installed")
+    log = path.with_suffix(".json")
+    flags = ["--headless", "--no-sandbox", "--disable-gpu", "--enable-logging=stderr", f"--log-net-log={log}"]
+    flags += ["--host-resolver-rules=MAP * ~NOTFOUND", "--no-proxy-server", f"--user-data-dir={path}.profile"]
+    done = subprocess.run([browser, *flags, "--dump-dom", path.as_uri()], capture_output=True, text=True, timeout=120)
+    events = [event.get("params", {}) for event in json.loads(log.read_text())["events"]]
+    asked = [one["url"] for one in events if "url" in one and one.get("initiator") in ("null", "file://")]
+    return done.stdout, [line for line in done.stderr.splitlines() if "CONSOLE" in line], asked
+
+
+def test_it_opens_in_a_browser_with_no_error_and_no_request(pages, tmp_path):
+    (tmp_path / "bad.html").write_text('<img src="http://sparklink.invalid/x"><script>oops()</script>')
+    assert all(opened(tmp_path / "bad.html"))
+    pages[0].save(tmp_path / "report.html")
+    document, console, asked = opened(tmp_path / "report.html")
+    assert "Weights by level" in document
+    assert console == asked == []

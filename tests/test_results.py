@@ -1,0 +1,158 @@
+"""Evaluating, explaining, reviewing and deciding again."""
+
+import json
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+
+import sparklink
+from sparklink.cli.main import run
+from sparklink.simulation.files import JOB, simulate
+from sparklink.simulation.scenario import Scenario
+from tests.truth import entity_pairs, is_right, pairs, score, score_entities, table
+
+WEAK = {
+    "id": "rec_id",
+    "fields": dict.fromkeys(["first", "last", "sex", "house"], "exact"),
+    "model": {"iterations": 200},
+}
+
+
+@pytest.fixture(scope="module")
+def noisy():
+    return simulate(Scenario(records=700, size_ratio=0.8, typos=0.2, seed=2))
+
+
+@pytest.fixture(scope="module")
+def result(noisy):
+    return sparklink.link(noisy["a"], noisy["b"], job=WEAK)
+
+
+@pytest.fixture(scope="module")
+def register():
+    files = simulate(Scenario(records=500, files=1, duplicates=0.2, copies=3, typos=0.3, errors=0.08))
+    return files, sparklink.dedupe(files["a"], job=yaml.safe_load(JOB))
+
+
+def true_pairs(truth):
+    a, b = (truth[truth["file"] == x].rename(columns={"rec_id": f"id_{x}"}) for x in "ab")
+    return a.merge(b, on="entity")[["id_a", "id_b"]]
+
+
+def test_a_full_truth_in_either_form(result, noisy):
+    expected, true = score(result.links, noisy["truth"]), pairs(true_pairs(noisy["truth"]))
+    unlinked = set(noisy["b"]["rec_id"]) - set(result.links["id_b"])
+    for truth in (noisy["truth"], true_pairs(noisy["truth"])):
+        found = sparklink.evaluate(result, truth)
+        assert [found.figures[name] for name in ("precision", "recall", "f1")] == pytest.approx(
+            [*expected[:2], expected.f1]
+        )
+        assert found.figures["npv"] == len(unlinked - {b for _, b in true}) / len(unlinked)
+        assert pairs(found.errors) == pairs(result.links) ^ true
+        assert found.calibration["pairs"].sum() == len(result.candidates)
+        assert found.calibration["pairs"] @ found.calibration["true_share"] == pytest.approx(
+            len(pairs(result.candidates) & true)
+        )
+
+
+def test_a_partial_truth_judges_only_what_it_knows(result, noisy):
+    some = noisy["truth"].sample(frac=0.5, random_state=0)
+    links = result.links[result.links[["id_a", "id_b"]].isin(set(some["rec_id"])).all(axis=1)]
+    assert sparklink.evaluate(result, some).figures["precision"] == pytest.approx(score(links, some).precision)
+    judged = result.links[:50].assign(match=is_right(result.links[:50], noisy["truth"]))
+    figures = sparklink.evaluate(result, judged).figures
+    assert (figures["links"], figures["precision"], figures["npv"]) == (50, judged["match"].mean(), None)
+    listed = true_pairs(noisy["truth"])[:100]
+    touching = result.links["id_a"].isin(listed["id_a"]) | result.links["id_b"].isin(listed["id_b"])
+    assert sparklink.evaluate(result, listed, partial=True).figures["links"] == touching.sum()
+    with pytest.raises(sparklink.InputError, match="says nothing of this result's records"):
+        sparklink.evaluate(result, noisy["truth"].assign(rec_id="x"))
+
+
+def test_entities_are_scored_pair_by_pair(register):
+    files, result = register
+    found = sparklink.evaluate(result, files["truth"])
+    assert len(found.errors) == score_entities(result.entities, files["truth"]).errors > 0
+
+
+def test_link_rates_by_a_column(result, noisy):
+    rates = sparklink.evaluate(result, by="sex").link_rates.query("source == 'b'").set_index("value")["link_rate"]
+    linked = noisy["b"]["rec_id"].isin(result.links["id_b"])
+    assert rates.to_dict() == pytest.approx(linked.groupby(noisy["b"]["sex"].fillna("")).mean().to_dict())
+
+
+@pytest.mark.parametrize(
+    ("how", "more"),
+    [
+        *product([{"fdr": 0.02}, {"threshold": 0.3}, {"losses": {"review": 0.1}}], [{}]),
+        ({"losses": {"false_non_match": 5}}, {"links": "many-to-one"}),
+        ({"threshold": 0.9}, {"duplicates": ["b"]}),
+    ],
+    ids=str,
+)
+def test_deciding_again_is_running_again(noisy, how, more, tmp_path):
+    first, expected = (sparklink.link(noisy["a"], noisy["b"], job=WEAK | more | one) for one in ({}, {"decide": how}))
+    first.save(tmp_path / "out")
+    again = sparklink.load(tmp_path / "out").decide(**how)
+    assert table(again.candidates) == table(expected.candidates) != table(first.candidates)
+    assert table(again.links) == table(expected.links)
+    assert entity_pairs(again.entities) == entity_pairs(expected.entities)
+    for key in ("links", "reviews", "entities", "coverage"):
+        assert again.summary[key] == expected.summary[key]
+    assert again.model["job"] == expected.model["job"]
+
+
+def test_an_explanation_adds_up_to_the_probability(result):
+    contested = result.candidates[result.candidates.duplicated("id_b") & result.candidates["probability"].gt(0.1)]
+    pair = contested.iloc[0]
+    found = sparklink.explain(result, pair["id_a"], pair["id_b"])
+    assert 1 / (1 + 2 ** -sum(step["bits"] for step in found.steps)) == pytest.approx(pair["probability"])
+    last = result.model["passes"][0]["fields"]["last"]
+    assert found.steps[1]["bits"] == pytest.approx(np.log2(np.divide(last["m"], last["u"]))[pair["level_last"]])
+    assert (
+        sum(one["id_b"] == pair["id_b"] for one in found.rivals)
+        == (result.candidates["id_b"] == pair["id_b"]).sum() - 1
+    )
+    with pytest.raises(sparklink.InputError, match="the id 'x' is not in file b"):
+        sparklink.explain(result, pair["id_a"], "x")
+
+
+def test_why_a_pair_is_no_candidate(noisy):
+    result = sparklink.link(noisy["a"], noisy["b"], job=WEAK | {"blocking": [["sex"]]})
+    woman = noisy["a"].dropna().query("sex == 'F'")["rec_id"].iloc[0]
+    others = noisy["b"][~noisy["b"]["rec_id"].isin(result.candidates.query("id_a == @woman")["id_b"])]
+    for sex, words in (("M", "(sex: sex differs)"), ("", "(sex: sex is missing)"), ("F", "probability is below 0.001")):
+        assert (
+            words in sparklink.explain(result, woman, others["rec_id"][others["sex"].fillna("") == sex].iloc[0]).verdict
+        )
+
+
+def test_a_round_of_clerical_review_by_the_commands(noisy, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for name in ("a", "b", "truth"):
+        noisy[name].to_csv(f"{name}.csv", index=False)
+    (tmp_path / "job.yaml").write_text(yaml.safe_dump(WEAK))
+    link = ["link", "a.csv", "b.csv", "--config", "job.yaml", "--quiet"]
+    assert run([*link, "--out", "first"]) == run(["decide", "first", "--loss", "review=0.1", "--out", "second"]) == 0
+    assert run(["review", "second", "--out", "sheet.csv"]) == 0
+    sheet = pd.read_csv("sheet.csv", dtype=str)
+    assert len(sheet) == sparklink.load("second").summary["reviews"] > 0
+    assert (
+        sheet["b_last"].fillna("").tolist() == noisy["b"].set_index("rec_id")["last"][sheet["id_b"]].fillna("").tolist()
+    )
+    sheet.assign(match=np.where(is_right(sheet, noisy["truth"]), "yes", "no")).to_csv("sheet.csv", index=False)
+    assert run(["review", "second", "--out", "sheet.csv"]) == 2
+    assert run([*link, "--known", "sheet.csv", "--out", "third"]) == 0
+    capsys.readouterr()
+    assert run(["evaluate", "third", "--truth", "truth.csv", "--json", "--errors", "errors.csv", "--by", "sex"]) == 0
+    assert json.loads(capsys.readouterr().out)["f1"] > score(sparklink.load("first").links, noisy["truth"]).f1 + 0.03
+    assert not pairs(pd.read_csv("errors.csv")) & pairs(sheet)
+    assert run(["explain", "first", *sheet.iloc[0, :2], "--html", "why.html"]) == 0
+    assert "with probability" in capsys.readouterr().out
+    (tmp_path / "a.csv").rename("moved.csv")
+    assert run(["report", "first", "--examples", "3"]) == 2
+    assert run(["report", "first", "--examples", "3", "--file", "moved.csv", "--file", "b.csv"]) == 0
+    assert "a_first" in (tmp_path / "first/report.html").read_text("utf-8")
