@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install demo test lint
+.PHONY: install demo test test-cluster test-floor lint pack
 
 install: $(VENV)/installed
 
@@ -16,6 +16,23 @@ demo: install
 
 test: install
 	$(BIN)/python -m pytest -q -n 2 --dist loadgroup
+
+test-cluster: install pack
+	$(BIN)/python -m pytest -q -m cluster
+
+# The oldest versions that are supported: those of Databricks 15.4 LTS.
+test-floor:
+	$(PYTHON) -m venv build/floor
+	build/floor/bin/python -m pip install --quiet --editable '.[dev]' --constraint tests/floor.txt
+	build/floor/bin/python -m pytest -q -n 2 --dist loadgroup
+
+# The environment for spark-submit --archives.
+pack: install
+	rm -rf build/pack build/lib
+	$(PYTHON) -m venv build/pack
+	build/pack/bin/python -m pip install --quiet .
+	mkdir -p dist
+	$(BIN)/venv-pack --quiet --force --compress-level 1 --prefix build/pack --output dist/environment.tar.gz
 
 lint: install
 	$(BIN)/ruff check .

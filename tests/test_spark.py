@@ -90,4 +90,26 @@ def test_three_files_on_spark(spark, job, model):
     job["model"] = model
     here, there = (sparklink.link(*[files[x] for x in "abc"], job=job, engine=one) for one in ("local", "spark"))
     assert table(there.entities) == table(here.entities)
-    assert there.summary["links"] == here.summary["links"] > 0
+    assert table(there.links) == table(here.links) != []
+
+
+def test_a_result_as_tables_or_at_a_url(spark, people, job, tmp_path, monkeypatch):
+    spark.sql(f"CREATE SCHEMA results LOCATION '{tmp_path / 'schema'}'")
+    first = sparklink.link(people["a"], people["b"], job=job)
+    second = first.decide(threshold=0.9999)
+    first.save("table:results.linkage")
+    with pytest.raises(sparklink.InputError, match="already holds a result"):
+        second.save("table:results.linkage")
+    second.save("table:results.linkage", overwrite=True)
+    assert table(spark.read.table("results.linkage_links")) == table(second.links) != table(first.links)
+
+    monkeypatch.setattr("sparklink.api.target.local_path", lambda _: None)  # Only Spark may reach this URL.
+    first.save((tmp_path / "out").as_uri())
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr("sparklink.store.remote.document_text", lambda _: 1 / 0)
+        second.save((tmp_path / "out").as_uri(), overwrite=True)
+    stored = sparklink.load((tmp_path / "out").as_uri())
+    assert sparklink.evaluate(stored, people["truth"]).figures == sparklink.evaluate(first, people["truth"]).figures
+    here, there = (sparklink.expected(one, people["b"], "house") for one in (first, stored))
+    assert not isinstance(there, pd.DataFrame)
+    assert table(there) == table(here)

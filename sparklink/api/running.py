@@ -79,6 +79,8 @@ class Call:
         earlier = contents_of(self.after) if self.after is not None else None
         fitted = _model_document(self.fitted) if self.fitted is not None else earlier.model if earlier else None
         overlay = [("model.name", self.model)] * bool(self.model) + list(self.settings)
+        if earlier and self.job is None and "draws" in earlier.tables:
+            overlay.insert(0, ("model.draws", 0))  # A batch has none.
         if self.dedupe:
             overlay.append(("duplicates", [source_name(k) for k in range(len(self.files))]))
         if self.job is not None or fitted:

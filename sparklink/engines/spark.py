@@ -105,10 +105,10 @@ class SparkEngine(Engine):
         frames = []
         for numbers in wires.values():
             names = [wiring[wire][1].name for wire in numbers]
-            which = functions.coalesce(
-                *(functions.when(functions.col("port") == name, k) for name, k in zip(names, numbers, strict=True))
-            )
+            # One port may be on two wires, as when a file is compared with itself.
+            each = (functions.when(functions.col("port") == name, k) for name, k in zip(names, numbers, strict=True))
             rows = wiring[numbers[0]][1].stage.parcels.where(functions.col("port").isin(*names))
+            which = functions.explode(functions.array_compact(functions.array(*each)))
             frames.append(rows.select(which.alias("wire"), "task", "sender", "serial", "payload"))
         return reduce(lambda first, second: first.union(second), frames)
 

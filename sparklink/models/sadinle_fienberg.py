@@ -124,12 +124,17 @@ class _Em:
         for its_agreeing, its_observed in zip(agreeing, observed, strict=True):
             code, first = numbered(its_agreeing, its_observed)
             self._fields.append((code, partitions.compatible(its_agreeing[first], its_observed[first]) * 1.0))
-        self._allowed = partitions.finer[:, counts.patterns[:, -1]].copy()
+        # Sharing a block is evidence too: each partition has a blocking pattern as often as the tuples that allow it.
+        blocked = np.bincount(
+            np.append(counts.patterns[:, -1], 0), np.append(counts.tuples, counts.settled), len(partitions)
+        )
+        chance = partitions.finer * blocked
+        self._allowed = (chance / np.maximum(chance.sum(axis=1, keepdims=True), 1))[:, counts.patterns[:, -1]]
         if fix_agreeing:
             own, rows = partitions.closure[agreeing[0]], np.arange(len(counts.tuples))
             fixed = (agreeing == agreeing[0]).all(axis=0) & (observed == partitions.bits[-1]).all(axis=0)
-            fixed &= (own > 0) & self._allowed[own, rows]
-            self._allowed[:, fixed] = np.arange(len(partitions))[:, None] == own[fixed]
+            fixed &= (own > 0) & (self._allowed[own, rows] > 0)
+            self._allowed[:, fixed] *= np.arange(len(partitions))[:, None] == own[fixed]
 
     def start(self, rng: np.random.Generator, plain: bool) -> tuple[Array, Array]:
         """A field agrees where the tuple's partition says, less often the more pairs that takes; else by chance."""
