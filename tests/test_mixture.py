@@ -74,3 +74,11 @@ def test_two_files_of_four_records(fields):
     job = {"fields": dict.fromkeys("xyz"[:fields], "exact")}
     result = sparklink.link(pd.DataFrame(a, columns=list("xyz")), pd.DataFrame(b, columns=list("xyz")), job=job)
     assert pairs(result.links) == {(2, 1), (0, 3)}
+
+
+def test_doubtful_candidates_are_calibrated_when_everyone_has_a_match():
+    """Links into a cell's unnamed rest use up records of A, which must not look free to the named choices."""
+    files = simulate(Scenario(records=2000, overlap=1, typos=0.2, households=False, movers=0))
+    job = {"id": "rec_id", "fields": dict.fromkeys(["first", "middle", "last"], "exact"), "model": {"iterations": 400}}
+    doubtful = sparklink.link(files["a"], files["b"], job=job).candidates.query("0.1 < probability < 0.9")
+    assert is_right(doubtful, files["truth"]).mean() == pytest.approx(doubtful["probability"].mean(), abs=0.07)

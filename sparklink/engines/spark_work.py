@@ -70,7 +70,7 @@ class StoredWork(Work):
             return self.scratch.keep(rows, None)
         # Each attempt has a name of its own, so that two runs never write into one stage.
         name = uuid.uuid4().hex
-        self._place.write(rows, "errorifexists", name, by="port")
+        self._place.write(rows, "error", name, by="port")
         if identity:
             self._place.write(self.spark.range(1, numPartitions=1).select(lit(name).alias("name")), "append", identity)
         return self._place.read(name, schema=ROWS)

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field, NonNegativeInt, model_validator
 
 from sparklink.compare.patterns import Layout
-from sparklink.models.choices import Choices, Kinds, by_row, links_by_kind, safe_exp, weight_table
+from sparklink.models.choices import Choices, Kinds, by_row, safe_exp, weight_table
 from sparklink.models.diagnostics import LARGEST_R_HAT, Trace
 from sparklink.models.link_prior import LinkPrior
 from sparklink.models.matching import Matching, Movers, beliefs
@@ -152,19 +152,27 @@ class _Chain:
             dropped = (rng.random(len(choices.sizes)) < rng.random())[choices.record] & (choices.target > 0)
             start = choices.shares(np.where(dropped, 0, start) + 1e-300)
         matching.sweep(everyone, start)
-        links, doubtful_shares = links_by_kind(choices.key[matching.state], len(kinds)), None
+
+        def chosen(records: Array | slice = slice(None)) -> Array:
+            """(2, Q) The named and the unnamed links of some records."""
+            return (
+                np.bincount(choices.key[matching.state[records]], minlength=2 * len(kinds) + 1)[:-1].reshape(2, -1)
+                * 1.0
+            )
+
+        links, doubtful_shares = chosen(), None
 
         for iteration in range(sampling.iterations):
             kept = iteration - sampling.warm_up
-            drawn = self._weights.draw(links, rng, kept < 0)
-            log_odds, rate, free = prior.draw(kinds.by_group(links), rng)
+            drawn = self._weights.draw(both := links.sum(axis=0), rng, kept < 0)
+            log_odds, rate, free = prior.draw(kinds.by_group(both), rng, kinds.by_group(links[1]))
             table = weight_table(drawn.log_ratio + log_odds[kinds.group], free[kinds.group])
             if kept < 0 and iteration == sampling.warm_up // 2:
                 everyone, doubtful, _ = self._movers(table[choices.key] * choices.factor, interval)
             if iteration % interval == 0 or iteration == sampling.warm_up // 2 or iteration in stored or kept == 0:
                 self._sweep(everyone, table[choices.key] * choices.factor, self.shares if kept >= 0 else None)
-                links = links_by_kind(choices.key[matching.state], len(kinds))
-                settled = links - links_by_kind(choices.key[matching.state[doubtful.records]], len(kinds))
+                links = chosen()
+                settled = links - chosen(doubtful.records)
                 factor, conflicts = (
                     doubtful.choices.factor * matching.open_to(doubtful.records, doubtful.choices.target),
                     matching.conflicts(),
@@ -175,9 +183,9 @@ class _Chain:
                 self._sweep(
                     doubtful, table[doubtful.choices.key] * factor, doubtful_shares if kept % stride == 0 else None
                 )
-                links = settled + links_by_kind(choices.key[matching.state[doubtful.records]], len(kinds))
+                links = settled + chosen(doubtful.records)
             if kept >= 0:
-                averages.add(number, kept, drawn, rate, kinds.by_group(links))
+                averages.add(number, kept, drawn, rate, kinds.by_group(links.sum(axis=0)))
                 self.overlap.append(links.sum() - conflicts)
             if iteration in stored:
                 rows = choices.row[matching.state]

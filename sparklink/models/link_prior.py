@@ -42,10 +42,13 @@ class LinkPrior:
     def by_block(self, values: Array) -> Array:
         return np.bincount(self.block_of_group, values, self.pack.blocks)
 
-    def draw(self, links: Array, rng: np.random.Generator | None) -> tuple[Array, Array, Array]:
+    def draw(
+        self, links: Array, rng: np.random.Generator | None, unnamed: Array | None = None
+    ) -> tuple[Array, Array, Array]:
         """From each group's links: its log odds, its π, and the chance that an unnamed record of A is free.
 
-        With no `rng`, each is at its mean.
+        With no `rng`, each is at its mean. `unnamed` are the links that name no record of A: they hold some of the
+        records that look free, so a named choice is open only in that proportion.
         """
         pack, (records, larger) = self.pack, self._sizes
         shapes = np.concatenate([self.alpha + links, self.beta + np.maximum(records - links, 0)])
@@ -58,5 +61,6 @@ class LinkPrior:
         doubt = np.where((pack.parts > 1) | (pack.links_elsewhere > 0), 0.005 * larger, 0)
         shape = np.maximum(larger - taken, doubt) + 1
         t = shape if rng is None else rng.standard_gamma(shape) + 1e-300
-        free = np.maximum(pack.n_a - taken, doubt) / pack.n_a
-        return linked - unlinked - np.log(t)[self.block_of_group], rate, free[self.block_of_group]
+        is_open = 1.0 if unnamed is None else shape / (shape + self.by_block(unnamed) * pack.parts)
+        free = np.maximum(pack.n_a - taken, doubt) / pack.n_a / is_open
+        return linked - unlinked - np.log(t / is_open)[self.block_of_group], rate, free[self.block_of_group]

@@ -29,7 +29,7 @@ def save(contents: Contents, report: str, place: Place, overwrite: bool) -> None
     run = time.strftime("run_%Y%m%d_%H%M%S_", time.gmtime()) + uuid.uuid4().hex[:6]
     for name, table in contents.tables.items():
         frame = table if is_spark_frame(table) else to_spark(place.spark, contents.arrow(name))
-        place.write(frame, "errorifexists", run, name if place.is_tables else f"{name}.parquet")
+        place.write(frame, "error", run, name if place.is_tables else f"{name}.parquet")
     check_target(place, overwrite)
     row = (run, time.time(), list(contents.tables), *map(document_text, (contents.summary, contents.model)), report)
     place.write(place.spark.createDataFrame([row], _FINISHED).coalesce(1), "append", "finished")
