@@ -27,7 +27,13 @@ def cluster(tmp_path_factory):
         command = [*start, "org.apache.spark.deploy.master.Master", *common, "--port", port]
         stack.enter_context(running(command, folder, "ALIVE", SPARK_MASTER_OPTS="-Dspark.master.rest.enabled=false"))
         command = [*start, "org.apache.spark.deploy.worker.Worker", *common, "-c", 1, "-m", "2g"]
-        yield master, [stack.enter_context(running([*command, "-d", k, master], folder, "registered")) for k in "12"]
+        yield (
+            master,
+            [
+                stack.enter_context(running([*command, "-d", k, master], folder, "registered", PYTHONPATH=""))
+                for k in "12"
+            ],
+        )
 
 
 def test_spark_submit_with_a_killed_executor_gives_the_links_of_one_process(cluster, tmp_path):

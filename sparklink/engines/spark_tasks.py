@@ -55,9 +55,10 @@ def run_pieces(
             yield pa.record_batch([[value] for value in row], schema=_ROWS)
 
 
-def run_look(paths: Sequence[Path], _: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+def run_look(paths: Sequence[Path], batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     """The UDF that tells how many bytes of some files an executor sees."""
-    yield pa.record_batch([[sum(path.stat().st_size for path in paths if path.exists())]], names=["bytes"])
+    for _ in batches:  # Spark discards a worker that leaves its input unread.
+        yield pa.record_batch([[sum(path.stat().st_size for path in paths if path.exists())]], names=["bytes"])
 
 
 def run_unpack(schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
