@@ -53,7 +53,7 @@ def read_dates(text: pa.Array) -> Dates:
     exact = pc.equal(plain.cast(pa.string()), text).fill_null(False).to_numpy(zero_copy_only=False)
     read[:, :2] = plain.cast(pa.int32()).fill_null(0).to_numpy()[:, None]
     exact &= read[:, 0] > -EPOCH
-    read[~exact] = np.reshape([_read(value) for value in text.filter(~exact).to_pylist()], (-1, 4))
+    read[~exact] = np.reshape([_read(value) for value in pc.filter(text, ~exact).to_pylist()], (-1, 4))
     return Dates(read[:, :2].T, read[:, 2], read[:, 3] > 0)
 
 

@@ -93,11 +93,11 @@ def _markers(text: pa.Array) -> tuple[str, ...]:
     odd = suspicious(
         np.bincount(filler + 1, counts, len(FILLERS) + 1)[1:], counts[is_present(values)].sum(), len(values)
     )
-    return tuple(sorted(values.filter((filler >= 0) & odd[filler] & (counts >= 3)).to_pylist()))
+    return tuple(sorted(pc.filter(values, (filler >= 0) & odd[filler] & (counts >= 3)).to_pylist()))
 
 
 def _counts(values: pa.Array) -> pd.Series:
-    counted = values.filter(is_present(values)).value_counts()
+    counted = pc.filter(values, is_present(values)).value_counts()
     counts = pd.Series(counted.field("counts").to_numpy(), pd.Index(counted.field("values").to_pylist(), dtype=object))
     return counts.sort_index().sort_values(ascending=False, kind="stable")
 
