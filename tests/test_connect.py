@@ -39,6 +39,7 @@ def server(tmp_path_factory):
     port = free_port()
     settings = {"connect.grpc.binding.port": port, "connect.grpc.binding.address": "127.0.0.1", "ui.enabled": False}
     command = [SPARK / "spark-submit", "--master", "local[2]", *(f"--conf=spark.{k}={v}" for k, v in settings.items())]
+    command += ["--driver-java-options", "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"]  # Quicker for short runs.
     command += ["--class", "org.apache.spark.sql.connect.service.SparkConnectServer", "spark-internal"]
     # numba finds no folder that it may keep compiled code in.
     no_cache = {"NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator", "NUMBA_CACHE_DIR": "/dev/null/numba"}
