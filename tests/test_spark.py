@@ -28,11 +28,11 @@ def test_spark_gives_the_same_tables_however_the_rows_are_spread(spark, people, 
     monkeypatch.setattr(read, "SHARD_RECORDS", 250)
     expected = sparklink.link(people["a"], people["b"], job=job, settings=settings)
     a, b = frame(spark, people["a"].sample(frac=1, random_state=1)).repartition(5), frame(spark, people["b"])
-    before = spark.conf.getAll
+    before = spark.sql("SET").collect()
     result = sparklink.link(a, b, job=job, settings=settings)
     assert result.summary["engine"] == "spark"
     assert table(result.links) == table(expected.links)
-    assert spark.conf.getAll == before
+    assert spark.sql("SET").collect() == before
     result.save(tmp_path / "out")
     saved = sparklink.load(tmp_path / "out")
     for name in ("candidates", "entities", *["draws"] * ("model.draws" in settings)):
