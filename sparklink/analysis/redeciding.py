@@ -19,6 +19,7 @@ from sparklink.pipeline.summary import describe_decisions
 from sparklink.pipeline.tables import decision_words
 from sparklink.segments import Array, numbered
 from sparklink.spec.loading import load_job
+from sparklink.spec.passes import passes_of
 from sparklink.store.contents import Contents
 
 
@@ -33,7 +34,7 @@ def decide_again(linkage: Linkage, how: dict[str, Any]) -> Contents:
     how = how | {"min_probability": linkage.job.decide.min_probability}
     job = load_job(contents.model["job"], [*overlay, ("decide", how)])
     a, b = linkage.ends(pairs)
-    group, link, review = (_cluster if linkage.is_clustered else _assign)(linkage, job.decide, a, b)
+    group, link, review = (_cluster if linkage.is_clustered else _assign)(linkage, passes_of(job)[-1].decision, a, b)
 
     pairs = _with(pairs, "decision", decision_words(link, review))
     entity, next_entity = _keep_ids(column(linkage.entities, "entity"), group, contents.summary["next_entity"])

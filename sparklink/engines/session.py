@@ -41,7 +41,7 @@ def spark_session(master: str | None) -> Any:
         return SparkSession.active()
     except RuntimeError:
         builder = builder.appName("sparklink")
-    if under_spark_submit() or (not master and "SPARK_REMOTE" in os.environ):
+    if under_spark_submit() or (not master and exists()):
         return builder.getOrCreate()
     if not (os.environ.get("JAVA_HOME") or shutil.which("java")):
         raise InputError("the Spark engine needs Java 17 or later, and none was found; install it or set JAVA_HOME")
