@@ -116,6 +116,8 @@ SPELLED = {
     "decomposed": lambda b: b.assign(last=b["last"].map(lambda x: unicodedata.normalize("NFD", x), "ignore")),
     "lost zero": lambda b: b.assign(zip=b["zip"].astype(float)),
     "point zero": lambda b: b.assign(house=b["house"] + ".0"),
+    "exponent": lambda b: b.assign(zip=b["zip"].astype(float).map("{:.4E}".format, "ignore")),
+    "thousands": lambda b: b.assign(zip=b["zip"].astype(float).map("{:,.2f}".format, "ignore")),
     "excel dates": lambda b: b.assign(dob=(pd.to_datetime(b["dob"]) - pd.Timestamp("1899-12-30")).dt.days),
     "timestamps": lambda b: b.assign(dob=pd.to_datetime(b["dob"])),
 } | {

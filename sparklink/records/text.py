@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
+from decimal import Decimal
 from functools import partial
 
 import pyarrow as pa
@@ -24,6 +25,8 @@ _SHORT = (
     "ave avenue,blvd boulevard,ln lane,rd road"
 )
 _SPELLED_OUT = dict(pair.split() for pair in _SHORT.split(","))
+_FORMATTED = r"^([1-9]\d{0,2}(([, ]\d{3})+(\.00?)?|([. ]\d{3})+(,00?)?)|\d([.,]\d{1,20})?e\+\d\d)$"
+"""A code that a spreadsheet took for a number, and wrote with grouped digits or an exponent."""
 _PARTICLES = frozenset(
     ["al", "bin", "da", "de", "del", "della", "den", "der", "di", "du", "el", "la", "le", "ten", "ter", "van", "von"]
 )
@@ -52,8 +55,18 @@ def clean_text(text: pa.Array, steps: Sequence[Step], part: Part) -> pa.Array:
     chosen += [partial(_name_part, part)] * (part != "whole") + [step for name, step in _AFTER.items() if name in steps]
     for step in chosen:
         text = map_distinct(text, step)
+    formatted = pc.match_substring_regex(text, _FORMATTED)
+    if pc.any(formatted).as_py():
+        text = pc.replace_with_mask(text, formatted, map_distinct(text.filter(formatted), _plain_digits))
     # A spreadsheet drops a code's leading zeros and a data frame adds ".0", so neither may count.
     return pc.replace_substring_regex(text, r"^0*(\d+)(?:[.,]0{1,2})?$", r"\1")
+
+
+def _plain_digits(code: str) -> str:
+    if "e" not in code:
+        return re.sub(r"\D", "", re.sub(r"[.,]0{1,2}$", "", code))
+    number = Decimal(code.replace(",", "."))
+    return str(int(number)) if number == int(number) else code
 
 
 def without_accents(value: str) -> str:
