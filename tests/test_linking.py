@@ -95,6 +95,7 @@ def test_small_tasks_give_the_same_links_as_large_ones(singles, job, model, monk
     monkeypatch.setattr(design, "_RECORDS_PER_MB", 0.2)
     monkeypatch.setattr("sparklink.blocking.tasks.LARGE_RECORDS", 100)
     monkeypatch.setattr(components, "PAIRS_PER_TASK", 2)
+    monkeypatch.setattr("sparklink.pipeline.packing._parts", lambda records, _: -(-records // 125))
     split = link(singles, job, model=model)
     assert len(split.blocks) == 4
     assert split.summary["pairs_compared"] == 500 * 500
@@ -121,9 +122,9 @@ def test_review_takes_the_doubtful_records(people, job):
 
 def test_a_target_false_discovery_rate(people, job):
     job |= {"fields": {name: job["fields"][name] for name in ("first", "sex", "house")}}
-    strict, loose = (link(people, job, settings={"decide.fdr": fdr}) for fdr in (0.02, 0.1))
+    strict, loose = (link(people, job, settings={"decide.fdr": fdr}) for fdr in (0.02, 0.05))
     assert 0.98 <= strict.summary["expected_precision"] < 0.985
-    assert 0.9 <= loose.summary["expected_precision"] < 0.92
+    assert 0.95 <= loose.summary["expected_precision"] < 0.955
     assert pairs(strict.links) < pairs(loose.links)
 
 
