@@ -92,7 +92,7 @@ def test_the_demo_runs_when_installed_elsewhere(with_spark, tmp_path):
 
     run(sys.executable, "-m", "venv", "venv")
     if with_spark:
-        run("venv/bin/pip", "install", f"sparklink[spark] @ git+{ROOT.as_uri()}")
+        run("venv/bin/pip", "install", f"sparklink[spark] @ git+file://localhost{ROOT}")
     else:
         run("venv/bin/pip", "wheel", "--no-deps", ROOT)
         run("venv/bin/pip", "install", *tmp_path.glob("*.whl"))
