@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy.special import stdtrit
 
 from sparklink.errors import InputError
 from sparklink.segments import Array
@@ -84,5 +84,5 @@ def by_rubins_rules(estimator: Callable[[pd.DataFrame], Any], draws: Iterable[pd
 
 
 def _table(estimate: pd.Series, error: Any, freedom: Any) -> pd.DataFrame:
-    half = stats.t.ppf(0.975, freedom) * error
+    half = stdtrit(freedom, 0.975) * error
     return pd.DataFrame({"estimate": estimate, "std_error": error, "low": estimate - half, "high": estimate + half})

@@ -42,7 +42,7 @@ def expected(
     engine = choose_engine([pairs, entities, values], None, None, None, progress)
     how = Merging(onto, linkage.contents.summary["records"][onto], one_to_one, names)
     table = expected_values(engine, how, pairs, entities, values, own_id)
-    return table.to_pandas() if isinstance(table, pa.Table) else table
+    return table.to_pandas() if isinstance(table, pa.Table) else table.frame
 
 
 def regress(

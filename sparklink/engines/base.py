@@ -40,6 +40,7 @@ class Stage:
     identity: str
     parcels: Any
     """In whatever form the engine holds them."""
+    lasting: bool = False
 
     def __getitem__(self, port: str) -> "Port":
         return Port(self, port)
@@ -52,6 +53,11 @@ class Stage:
 class Port:
     stage: Stage
     name: str
+    stays: range | None = None
+    """If each parcel is addressed to the task that made it, those tasks. Such a port can be read where it lies."""
+
+    def staying(self, tasks: range) -> "Port":
+        return replace(self, stays=tasks)
 
 
 Inputs = Mapping[str, Port | Sequence[Port]]
@@ -81,8 +87,8 @@ class Engine(ABC):
         if lasting and (kept := self._find(identity)) is not None:
             self.resumed.append(label)
             self.progress.note(f"{label}: found in the work location")
-            return Stage(identity, kept)
-        return Stage(identity, self._run(label, task, wiring, tasks, identity if lasting else None))
+            return Stage(identity, kept, lasting)
+        return Stage(identity, self._run(label, task, wiring, tasks, identity if lasting else None), lasting)
 
     def defer(self, label: str, task: Task, inputs: Inputs, tasks: int) -> Stage:
         """As `run`, but only when a later stage reads it, and anew each time."""
@@ -111,7 +117,7 @@ class Engine(ABC):
 
     @abstractmethod
     def table(self, ports: Sequence[Port], schema: pa.Schema) -> Any:
-        """Ports as one of the engine's own tables: an Arrow table or a Spark DataFrame."""
+        """Ports as one of the engine's own tables: an Arrow table, or on Spark a `frames.Packed`."""
 
     @abstractmethod
     def _run(self, label: str, task: Task, wiring: Wiring, tasks: int, keep_as: str | None) -> Any: ...

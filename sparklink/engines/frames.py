@@ -1,45 +1,90 @@
 """Between Spark's DataFrames and Arrow's tables, with no type lost on the way and no disk shared."""
 
 from collections.abc import Iterable, Iterator
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property, partial
+from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.parquet
 
-from sparklink.engines import spark_tasks
 from sparklink.engines.parcels import Parcel, unpack
+from sparklink.engines.session import is_on_this_machine
 
 
-def unpacked(payloads: Any, schema: pa.Schema) -> Any:
-    """A DataFrame of parcels' payloads as one of ordinary rows."""
-    from pyspark.sql.pandas.types import from_arrow_schema
+@dataclass(frozen=True)
+class Packed:
+    """A table on Spark, as a DataFrame of parcels' payloads. It becomes Spark's own rows only if a user wants them."""
 
-    plain = pa.schema([(f"c{k}", _held_by_spark(column.type)) for k, column in enumerate(schema)])
-    rows = payloads.mapInArrow(
-        partial(spark_tasks.run_unpack, plain), from_arrow_schema(plain, prefer_timestamp_ntz=True)
-    )
-    return rows.toDF(*schema.names)
+    payloads: Any
+    schema: pa.Schema
+
+    @staticmethod
+    def of_table(spark: Any, table: pa.Table) -> "Packed":
+        payloads = [(payload,) for payload in Parcel("", 0, table).payloads()]
+        return Packed(spark.createDataFrame(payloads, "payload binary"), table.schema)
+
+    @staticmethod
+    def of_frame(frame: Any) -> "Packed":
+        from pyspark.sql.pandas.types import to_arrow_schema
+
+        plain = frame.toDF(*(f"c{k}" for k in range(len(frame.columns))))
+        return Packed(plain.mapInArrow(_pack, "payload binary"), to_arrow_schema(frame.schema))
+
+    @cached_property
+    def frame(self) -> Any:
+        from pyspark.sql.pandas.types import from_arrow_schema
+
+        plain = pa.schema([(f"c{k}", _held_by_spark(column.type)) for k, column in enumerate(self.schema)])
+        rows = self.payloads.mapInArrow(partial(_unpack, plain), from_arrow_schema(plain, prefer_timestamp_ntz=True))
+        return rows.toDF(*self.schema.names)
+
+    def parts(self) -> Iterator[pa.Table]:
+        """Its rows on the driver, which holds one partition at a time."""
+        return (_as(self.schema, row.payload) for row in self.payloads.toLocalIterator())
+
+    def write(self, path: Path) -> None:
+        """As Parquet on the driver's disk. Executors that share the disk write their own parts."""
+        if not is_on_this_machine(self.payloads.sparkSession):
+            _write(path, self.schema, self.parts())
+            return
+        path.mkdir()
+        self.payloads.mapInArrow(partial(_write_part, self.schema, path), "done boolean").collect()
+        if not any(path.iterdir()):
+            _write(path / "part-00000.parquet", self.schema, [])
 
 
-def to_spark(spark: Any, table: pa.Table) -> Any:
-    payloads = [(payload,) for payload in Parcel("", 0, table).payloads()]
-    return unpacked(spark.createDataFrame(payloads, "payload binary"), table.schema)
+def _as(schema: pa.Schema, payload: bytes) -> pa.Table:
+    return unpack(payload).rename_columns(schema.names).cast(schema)
 
 
-def from_spark(frame: Any) -> Iterator[pa.Table]:
-    """Its rows, a partition at a time. The first table is empty, and has the schema."""
-    from pyspark.sql.pandas.types import to_arrow_schema
-
-    yield (empty := to_arrow_schema(frame.schema).empty_table())
-    plain = frame.toDF(*(f"c{k}" for k in range(empty.num_columns)))
-    for row in plain.mapInArrow(_packed, "payload binary").toLocalIterator():
-        yield unpack(row.payload).rename_columns(empty.column_names).cast(empty.schema)
+def _tables(schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
+    return (_as(schema, payload) for batch in batches for payload in batch.column(0).to_pylist())
 
 
-def _packed(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+def _unpack(schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    return (batch for table in _tables(schema, batches) for batch in table.to_batches())
+
+
+def _pack(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     for batch in filter(len, batches):
         for payload in Parcel("", 0, pa.Table.from_batches([batch])).payloads():
             yield pa.record_batch([[payload]], names=["payload"])
+
+
+def _write_part(schema: pa.Schema, folder: Path, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    from pyspark import TaskContext
+
+    if (context := TaskContext.get()) and (tables := list(filter(len, _tables(schema, batches)))):
+        _write(folder / f"part-{context.partitionId():05}.parquet", schema, [pa.concat_tables(tables)])
+    return iter(())
+
+
+def _write(path: Path, schema: pa.Schema, tables: Iterable[pa.Table]) -> None:
+    with pyarrow.parquet.ParquetWriter(path, schema) as writer:
+        for table in tables:
+            writer.write_table(table)
 
 
 def _held_by_spark(kind: pa.DataType) -> pa.DataType:

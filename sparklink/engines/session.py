@@ -3,10 +3,27 @@
 import os
 import shutil
 import sys
+import warnings
 from importlib.util import find_spec
 from typing import Any
 
 from sparklink.errors import InputError
+
+# Spark only moves bytes here, and over no network, so to compile, compress or check them costs more than it saves.
+_ONE_MACHINE = {
+    "spark.ui.enabled": "false",
+    "spark.sql.adaptive.enabled": "false",
+    "spark.sql.codegen.wholeStage": "false",
+    "spark.sql.shuffle.orderIndependentChecksum.enabled": "false",
+    "spark.sql.shuffle.orderIndependentChecksum.enableFullRetryOnMismatch": "false",
+    "spark.shuffle.checksum.enabled": "false",
+    "spark.shuffle.compress": "false",
+    "spark.buffer.size": str(1 << 20),
+    "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:+UseParallelGC"
+    + " -XX:+UseTransparentHugePages" * (sys.platform == "linux"),
+    "spark.python.daemon.module": "sparklink.engines.spark_daemon",
+    "spark.python.sql.dataFrameDebugging.enabled": "false",
+}
 
 
 def under_spark_submit() -> bool:
@@ -45,20 +62,14 @@ def spark_session(master: str | None) -> Any:
         return builder.getOrCreate()
     if not (os.environ.get("JAVA_HOME") or shutil.which("java")):
         raise InputError("the Spark engine needs Java 17 or later, and none was found; install it or set JAVA_HOME")
+    # Spark hands pandas only integers, text and bytes here, which any version handles.
+    warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas")
     master = master or "local[*]"
     settings = {"spark.ui.showConsoleProgress": "false", "spark.log.level": "ERROR"}
     if master.startswith("local"):
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
-        settings |= {
-            "spark.driver.memory": f"{min(max(memory_bytes() >> 32, 1), 4)}g",
-            "spark.ui.enabled": "false",
-            # Spark only moves bytes here, so compiling its own code well costs more than it saves.
-            "spark.sql.adaptive.enabled": "false",
-            "spark.sql.codegen.wholeStage": "false",
-            "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:+UseParallelGC",
-            "spark.python.daemon.module": "sparklink.engines.spark_daemon",
-        }
+        settings |= _ONE_MACHINE | {"spark.driver.memory": f"{min(max(memory_bytes() >> 32, 1), 4)}g"}
     return builder.master(master).config(map=settings).getOrCreate()
 
 

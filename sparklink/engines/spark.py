@@ -2,7 +2,6 @@
 
 import re
 import uuid
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -17,7 +16,7 @@ from pyspark.sql import functions
 
 from sparklink.engines import spark_tasks
 from sparklink.engines.base import Engine, Port, Scan, Stage, Task, Wiring
-from sparklink.engines.frames import unpacked
+from sparklink.engines.frames import Packed
 from sparklink.engines.parcels import Inbox, Parcel, gather, unpack
 from sparklink.engines.session import is_on_this_machine
 from sparklink.engines.spark_work import Work
@@ -72,23 +71,31 @@ class SparkEngine(Engine):
             rows = stage.parcels.where(functions.col("port").isin(*ports)).collect()
         return gather((row.port, unpack(row.payload)) for row in sorted(rows, key=lambda row: (row.sender, row.serial)))
 
-    def table(self, ports: Sequence[Port], schema: pa.Schema) -> Any:
-        return unpacked(self._union([("", port) for port in ports]).select("payload"), schema)
+    def table(self, ports: Sequence[Port], schema: pa.Schema) -> Packed:
+        return Packed(self._union([("", port) for port in ports]).select("payload"), schema)
 
     def _defer(self, label: str, task: Task, wiring: Wiring, tasks: int) -> Any:
-        names = [name for name, _ in wiring]
+        names, rows = [name for name, _ in wiring], self._union(wiring)
+        if self._lies_whole(wiring):
+            return rows.mapInArrow(partial(spark_tasks.run_in_place, task, names), spark_tasks.ROWS)
 
         def run(rows: pd.DataFrame) -> pd.DataFrame:
             return spark_tasks.run_task(task, names, rows)
 
         # An explicit count keeps adaptive execution from merging small but costly tasks onto one core.
         count = min(max(tasks, 1), MOST_PARTITIONS)
-        lanes = functions.split(functions.lit(",".join(map(str, lane_keys(count)))), ",").cast("array<int>")
-        lane = functions.element_at(lanes, (functions.col("task") % count + 1).cast("int"))
-        rows = self._union(wiring).withColumn("lane", lane).repartition(count, "lane")
-        with warnings.catch_warnings():  # These frames hold only integers, text and bytes, which any pandas handles.
-            warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas")
-            return rows.groupBy("lane", "task").applyInPandas(run, spark_tasks.ROWS)
+        lanes = ",".join(map(str, lane_keys(count)))
+        lane = f"element_at(cast(split('{lanes}', ',') AS array<int>), int(task % {count}) + 1) AS lane"
+        rows = rows.selectExpr("*", lane).repartition(count, "lane")
+        return rows.groupBy("lane", "task").applyInPandas(run, spark_tasks.ROWS)
+
+    def _lies_whole(self, wiring: Wiring) -> bool:
+        """Whether each task's rows stand together already, alone in a partition, so that they need no shuffle."""
+        if not self.work.keeps_partitions or any(port.stage.lasting for _, port in wiring):
+            return False
+        spans = list({(id(port.stage.parcels), port.name): port.stays for _, port in wiring}.values())
+        tasks = [task for span in spans for task in span or ()]
+        return all(span and len(span) <= MOST_PARTITIONS for span in spans) and len(set(tasks)) == len(tasks)
 
     def _run(self, label: str, task: Task, wiring: Wiring, tasks: int, keep_as: str | None) -> Any:
         with self.step(label), _users_errors():
@@ -105,9 +112,9 @@ class SparkEngine(Engine):
         frames = []
         for numbers in wires.values():
             names = [wiring[wire][1].name for wire in numbers]
+            rows = wiring[numbers[0]][1].stage.parcels.where(functions.col("port").isin(*names))
             # One port may be on two wires, as when a file is compared with itself.
             each = (functions.when(functions.col("port") == name, k) for name, k in zip(names, numbers, strict=True))
-            rows = wiring[numbers[0]][1].stage.parcels.where(functions.col("port").isin(*names))
             which = functions.explode(functions.array_compact(functions.array(*each)))
             frames.append(rows.select(which.alias("wire"), "task", "sender", "serial", "payload"))
         return reduce(lambda first, second: first.union(second), frames)

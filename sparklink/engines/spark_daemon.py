@@ -4,6 +4,7 @@ It imports the libraries once, before forking. It also takes Spark's archives of
 installed: they hold no bytecode, and every task would read their indexes again.
 """
 
+import gc
 import sys
 from importlib import import_module
 from importlib.machinery import PathFinder
@@ -14,4 +15,6 @@ if __name__ == "__main__":
         sys.path[:] = folders
         sys.path_importer_cache.clear()
     import_module("sparklink.engines.spark")
-    import_module("pyspark.daemon").manager()
+    daemon = import_module("pyspark.daemon")
+    gc.freeze()
+    daemon.manager()

@@ -1,7 +1,10 @@
 """What runs in Spark's Python workers: the UDFs that wrap a stage's function."""
 
-from collections.abc import Iterable, Iterator, Sequence
+import gc
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache
+from itertools import groupby
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +13,7 @@ import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
 from sparklink.engines.base import PARTITION_SHIFT, Scan, Task, scan_piece, scan_task
-from sparklink.engines.parcels import Parcel, gather, unpack
+from sparklink.engines.parcels import PAYLOAD_BYTES, Parcel, gather, unpack
 from sparklink.records.sources import BATCH_ROWS, LocalSource
 
 ROWS = "port string, task long, sender long, serial long, payload binary"
@@ -19,26 +22,36 @@ ROWS = "port string, task long, sender long, serial long, payload binary"
 _ROWS = pa.schema(
     {"port": pa.string(), "task": pa.int64(), "sender": pa.int64(), "serial": pa.int64(), "payload": pa.binary()}
 )
+_MAIL = ("wire", "sender", "serial", "payload")
 
 
 def run_task(task: Task, names: Sequence[str], rows: pd.DataFrame) -> pd.DataFrame:
     """The pandas UDF of one task. `names[k]` is the inbox's name for the rows of wire k."""
-    _one_thread()
-    number = int(rows["task"].iloc[0])
-    rows = rows.sort_values(["wire", "sender", "serial"])
-    inbox = gather((names[wire], unpack(payload)) for wire, payload in zip(rows["wire"], rows["payload"], strict=True))
-    return pd.DataFrame(list(_rows(task(number, inbox), number)), columns=_ROWS.names)
+    number, mail = int(rows["task"].iloc[0]), zip(*(rows[name] for name in _MAIL), strict=True)
+    return pd.DataFrame(list(_call(task, names, number, mail)), columns=_ROWS.names)
+
+
+def run_in_place(task: Task, names: Sequence[str], batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    """The UDF of a partition in which each task's rows stand together."""
+    rows = (row for batch in batches for row in batch.to_pylist())
+    for number, its in groupby(rows, itemgetter("task")):
+        yield from _batches(_call(task, names, number, map(itemgetter(*_MAIL), its)))
+
+
+def _call(task: Task, names: Sequence[str], number: int, mail: Iterable[tuple[Any, ...]]) -> Iterator[tuple[Any, ...]]:
+    _settle()
+    inbox = gather((names[wire], unpack(payload)) for wire, _, _, payload in sorted(mail, key=itemgetter(0, 1, 2)))
+    return _rows(task(number, inbox), number)
 
 
 def run_scan(function: Scan, columns: Sequence[str], batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     """The UDF that reads a partition. Its last column is the position."""
-    _one_thread()
-    for serial, table in enumerate(_larger(batches)):
+    _settle()
+    for serial, table in enumerate(map(pa.Table.from_batches, _enough(filter(len, batches), len, BATCH_ROWS))):
         position = table.column(len(columns)).to_numpy()
         number = scan_task(int(position[0] >> PARTITION_SHIFT), serial)
         named = pa.table(table.columns[:-1], names=list(columns))
-        for row in _rows(function(number, named, position), int(position[0])):
-            yield pa.record_batch([[value] for value in row], schema=_ROWS)
+        yield from _batches(_rows(function(number, named, position), int(position[0])))
 
 
 def run_pieces(
@@ -49,10 +62,9 @@ def run_pieces(
     numbers: Iterable[pa.RecordBatch],
 ) -> Iterator[pa.RecordBatch]:
     """The UDF that reads pieces of a file itself, with the same reader as the other engine."""
-    _one_thread()
+    _settle()
     for number in (number for batch in numbers for number in batch.column(0).to_pylist()):
-        for row in _rows(scan_piece(source, columns, function, number, pieces[number]), number):
-            yield pa.record_batch([[value] for value in row], schema=_ROWS)
+        yield from _batches(_rows(scan_piece(source, columns, function, number, pieces[number]), number))
 
 
 def run_look(paths: Sequence[Path], batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -61,29 +73,32 @@ def run_look(paths: Sequence[Path], batches: Iterable[pa.RecordBatch]) -> Iterat
         yield pa.record_batch([[sum(path.stat().st_size for path in paths if path.exists())]], names=["bytes"])
 
 
-def run_unpack(schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    """The UDF that turns parcels into ordinary rows."""
-    for batch in batches:
-        for payload in batch.column(0).to_pylist():
-            yield from unpack(payload).rename_columns(schema.names).cast(schema).to_batches()
-
-
 def _rows(parcels: Iterable[Parcel], sender: int) -> Iterator[tuple[Any, ...]]:
     pieces = ((parcel, payload) for parcel in parcels for payload in parcel.payloads())
     return ((parcel.port, parcel.task, sender, serial, payload) for serial, (parcel, payload) in enumerate(pieces))
 
 
-def _larger(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
-    waiting: list[pa.RecordBatch] = []
-    for batch in filter(len, batches):
-        waiting.append(batch)
-        if sum(map(len, waiting)) >= BATCH_ROWS:
-            yield pa.Table.from_batches(waiting)
-            waiting = []
+def _batches(rows: Iterable[tuple[Any, ...]]) -> Iterator[pa.RecordBatch]:
+    """Of about one payload's size: each costs Spark a little, and a large one costs it memory."""
+    for some in _enough(rows, lambda row: len(row[-1]), PAYLOAD_BYTES // 2):
+        yield pa.record_batch(list(map(list, zip(*some, strict=True))), schema=_ROWS)
+
+
+def _enough(items: Iterable[Any], size_of: Callable[[Any], int], size: int) -> Iterator[list[Any]]:
+    """The items in lists of at least `size`, but for the last."""
+    waiting, held = [], 0
+    for item in items:
+        waiting.append(item)
+        held += size_of(item)
+        if held >= size:
+            yield waiting
+            waiting, held = [], 0
     if waiting:
-        yield pa.Table.from_batches(waiting)
+        yield waiting
 
 
 @cache
-def _one_thread() -> None:
+def _settle() -> None:
+    """Once in each worker. Spark collects garbage after every task, and would look through all the libraries."""
     threadpool_limits(1)
+    gc.freeze()

@@ -34,6 +34,11 @@ class Work(ABC):
     def find(self, identity: str) -> Any | None:
         return None
 
+    @property
+    def keeps_partitions(self) -> bool:
+        """Whether rows that are kept without an identity stay in their partitions, and in their order."""
+        return True
+
 
 @dataclass
 class CachedWork(Work):
@@ -64,6 +69,10 @@ class StoredWork(Work):
     @property
     def _place(self) -> Place:
         return Place(self.spark, self.location, _PARQUET)
+
+    @property
+    def keeps_partitions(self) -> bool:
+        return self.scratch is not None
 
     def keep(self, rows: Any, identity: str | None) -> Any:
         if self.scratch and not identity:

@@ -49,7 +49,7 @@ def form_entities(
 ) -> tuple[Stage, Decisions]:
     """Ports: `links` and `candidates` as users see them, `members` for `name_entities`, and `merges`."""
     shards = all_shards(files)
-    records = {"records": [file.records for file in files]} | ({"earlier": [earlier]} if earlier else {})
+    records = {"records": [file.faces for file in files]} | ({"earlier": [earlier]} if earlier else {})
     pairs = {str(k): one.port for k, one in enumerate(found)}
     at_a = engine.defer("decide", partial(_at_a, how, [one.copy_odds for one in found]), {**records, **pairs}, shards)
     at_b = engine.run("decide", partial(_at_b, how), {**records, "pairs": at_a["pairs"]}, shards)

@@ -43,10 +43,10 @@ class Decided:
 
 def decide(engine: Engine, how: Deciding, a: File, b: File, candidates: Port) -> Decided:
     shards = all_shards([a, b])
-    at_a = engine.defer("decide", partial(_at_a, how), {"records": a.records, "pairs": candidates}, len(a.shards))
+    at_a = engine.defer("decide", partial(_at_a, how), {"records": a.faces, "pairs": candidates}, len(a.shards))
     at_b = engine.run("decide", partial(_at_b, how), {"pairs": at_a["pairs"]}, len(b.shards))
     tallies = [engine.collect(at_b, "tally").get("tally")]
-    inputs = {"records": b.records, "pairs": at_b["pairs"]}
+    inputs = {"records": b.faces, "pairs": at_b["pairs"]}
     if tallies[0] is not None and (count := int(column(tallies[0], "contested").sum())):
         contested, tasks = by_component(engine, at_b["contested"], at_b["contested"], count, shards)
         assigned = engine.run("decide", partial(_assign, how.links), {"pairs": contested}, tasks)

@@ -62,7 +62,7 @@ def name_entities(
 ) -> tuple[Any, dict[str, int]]:
     """The table and the counts. `members` give a record `b`, at its shard, its `entity`; any other is its own."""
     face, shards = common_face(files), all_shards(files)
-    inputs: dict[str, Any] = {str(k): file.records for k, file in enumerate(files)} | {"members": members}
+    inputs: dict[str, Any] = {str(k): file.faces for k, file in enumerate(files)} | {"members": members}
     task = partial(_name, [file.source for file in files], face, lineage or Lineage(), shards)
     named = engine.run("decide", task, inputs, shards)
     counted = engine.collect(engine.defer("decide", _combinations, {"files": named["files"]}, shards), "counts")[

@@ -42,6 +42,9 @@ class File:
     """a, b, c and so on, in the order given."""
     label: str
     records: Port
+    """The numbers, ids and clean values."""
+    faces: Port
+    """The numbers, ids and carried columns, of all records even in a subset."""
     count: int
     shards: range
     face: pa.StructType
@@ -50,11 +53,7 @@ class File:
     """The values in each clean column."""
 
     def subset(self, records: Port, count: int) -> "File":
-        return replace(self, records=records, count=count)
-
-
-def faceless(records: pa.Table) -> pa.Table:
-    return records.select([name for name in records.column_names if name != ID and not name.startswith(CARRIED)])
+        return replace(self, records=records.staying(self.shards), count=count)
 
 
 def all_shards(files: Sequence[File]) -> int:
@@ -76,7 +75,7 @@ def _luck(records: pa.Table, seed: int) -> Array:
 
 def _sample(shares: dict[str, float], seed: int, task: int, inbox: Inbox) -> Iterator[Parcel]:
     for name, records in inbox.items():
-        yield Parcel(name, 0, faceless(records), np.flatnonzero(_luck(records, seed) < shares[name]))
+        yield Parcel(name, 0, records.drop_columns([ID]), np.flatnonzero(_luck(records, seed) < shares[name]))
 
 
 def fetch_records(engine: Engine, file: File, numbers: Array) -> pa.Table:
@@ -88,7 +87,7 @@ def fetch_records(engine: Engine, file: File, numbers: Array) -> pa.Table:
 
 def _fetch(numbers: Array, task: int, inbox: Inbox) -> Iterator[Parcel]:
     records = inbox["records"]
-    yield Parcel("found", 0, faceless(records), rows_of(records, numbers[home(numbers) == task]))
+    yield Parcel("found", 0, records.drop_columns([ID]), rows_of(records, numbers[home(numbers) == task]))
 
 
 def find_records(engine: Engine, file: File, ids: pa.Array) -> tuple[pa.Table, Array]:

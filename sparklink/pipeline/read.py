@@ -168,7 +168,8 @@ def _shard(
     return File(
         source_name(reading.file),
         reading.label,
-        stage["records"],
+        stage["records"].staying(shards),
+        stage["faces"],
         count,
         shards,
         pa.struct(tallies["face"].schema),
@@ -210,6 +211,8 @@ def _number(reading: _Reading, task: int, inbox: Inbox) -> Iterator[Parcel]:
             )
     numbers = (task << SHARD_SHIFT) + np.arange(len(rows))
     records = rows.drop_columns(["hash"]).take(order).append_column(NUMBER, pa.array(numbers))
-    yield Parcel("records", task, records)
+    carried = [CARRIED + name for name in reading.carried]
+    yield Parcel("records", task, records.drop_columns(carried))
+    yield Parcel("faces", task, records.select([NUMBER, ID, *carried]))
     columns = [hashes[order], *(hashing.hash_values(wanted.of(records)) for wanted in reading.inputs)]
     yield report("content", hash=[hashing.mix(numbers, values).sum() for values in columns])

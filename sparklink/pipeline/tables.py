@@ -99,8 +99,8 @@ def with_face(pairs: pa.Table, side: str, records: pa.Table, face: pa.StructType
 
 def name_draws(engine: Engine, pair_format: PairFormat, a: File, b: File, draws: Port) -> Port:
     """The stored draws of the matching, with ids in place of numbers."""
-    at_a = engine.defer("decide", _name_a, {"records": a.records, "draws": draws}, len(a.shards))
-    inputs = {"records": b.records, "draws": at_a["draws"]}
+    at_a = engine.defer("decide", _name_a, {"records": a.faces, "draws": draws}, len(a.shards))
+    inputs = {"records": b.faces, "draws": at_a["draws"]}
     return engine.run("decide", partial(_name_b, pair_format), inputs, len(b.shards))["draws"]
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.dataset
 
-from sparklink.engines.frames import from_spark
+from sparklink.engines.frames import Packed
 from sparklink.errors import InputError
 from sparklink.records.opening import open_here
 from sparklink.records.sources import Source, is_spark_frame
@@ -27,7 +27,7 @@ _ONLY_IF = {
 @dataclass(frozen=True)
 class Contents:
     tables: Mapping[str, Any]
-    """Arrow tables, Spark DataFrames, or the paths of Parquet files, by name."""
+    """Arrow tables, Spark DataFrames, packed ones, or the paths of Parquet files, by name."""
     summary: dict[str, Any]
     model: dict[str, Any]
     sources: Sequence[Source] = ()
@@ -36,16 +36,22 @@ class Contents:
     def table(self, name: str) -> Any:
         if name not in self.tables:
             raise InputError(f"this result holds no {name}: {_ONLY_IF.get(name, 'its file is gone')}")
-        return self.tables[name]
+        return table.frame if isinstance(table := self.tables[name], Packed) else table
+
+    def packed(self, name: str) -> Packed | None:
+        """A table, if it is on Spark."""
+        if isinstance(table := self.tables.get(name), Packed):
+            return table
+        return Packed.of_frame(table) if is_spark_frame(table) else None
 
     def columns(self, name: str) -> list[str]:
         return self.source(name).columns
 
     def arrow(self, name: str) -> pa.Table:
         """A table in this process's memory."""
-        if is_spark_frame(table := self.table(name)):
-            return pa.concat_tables(from_spark(table))
-        return pyarrow.dataset.dataset(table).to_table() if isinstance(table, Path) else table
+        if packed := self.packed(name):
+            return pa.concat_tables([packed.schema.empty_table(), *packed.parts()])
+        return pyarrow.dataset.dataset(table).to_table() if isinstance(table := self.table(name), Path) else table
 
     def source(self, name: str) -> Source:
         """A table as an engine can read it."""

@@ -8,10 +8,7 @@ from pathlib import Path
 import pyarrow.dataset
 import pyarrow.parquet
 
-from sparklink.engines.frames import from_spark
-from sparklink.engines.session import is_on_this_machine
 from sparklink.errors import InputError, unknown
-from sparklink.records.sources import is_spark_frame
 from sparklink.store.contents import Contents
 from sparklink.store.documents import document_text, read_document
 from sparklink.store.spreadsheet import write_csv
@@ -69,15 +66,10 @@ def save(contents: Contents, report: str, path: Path, overwrite: bool, table_for
 
 
 def _write_table(contents: Contents, name: str, path: Path) -> None:
-    if not is_spark_frame(table := contents.tables[name]):
+    if packed := contents.packed(name):
+        packed.write(path)
+    else:
         pyarrow.parquet.write_table(contents.arrow(name), path)
-    elif is_on_this_machine(table.sparkSession):
-        table.write.parquet(f"file:{path}")
-    else:  # The executors need not see this disk, so the rows pass through the driver.
-        parts = from_spark(table)
-        with pyarrow.parquet.ParquetWriter(path, next(parts).schema) as writer:
-            for part in parts:
-                writer.write_table(part)
 
 
 def load(path: Path) -> Contents:

@@ -9,7 +9,7 @@ import time
 import uuid
 from typing import Any
 
-from sparklink.engines.frames import to_spark
+from sparklink.engines.frames import Packed
 from sparklink.engines.places import Place
 from sparklink.errors import InputError
 from sparklink.records.sources import is_spark_frame
@@ -27,8 +27,9 @@ def check_target(place: Place, overwrite: bool) -> None:
 def save(contents: Contents, report: str, place: Place, overwrite: bool) -> None:
     check_target(place, overwrite)
     run = time.strftime("run_%Y%m%d_%H%M%S_", time.gmtime()) + uuid.uuid4().hex[:6]
-    for name, table in contents.tables.items():
-        frame = table if is_spark_frame(table) else to_spark(place.spark, contents.arrow(name))
+    for name in contents.tables:
+        table = contents.table(name)
+        frame = table if is_spark_frame(table) else Packed.of_table(place.spark, contents.arrow(name)).frame
         place.write(frame, "error", run, name if place.is_tables else f"{name}.parquet")
     check_target(place, overwrite)
     row = (run, time.time(), list(contents.tables), *map(document_text, (contents.summary, contents.model)), report)
