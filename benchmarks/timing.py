@@ -28,7 +28,8 @@ def measure(command: Sequence[object]) -> Cost:
         while driver.poll() is None:
             with suppress(psutil.Error):
                 for process in (driver, *driver.children(recursive=True)):
-                    kind = "driver" if process is driver else "java" if process.name() == "java" else "task"
+                    # By its command: a child that the JVM has only just forked has the JVM's memory, but not its name.
+                    kind = "driver" if process is driver else "task" if "pyspark.worker" in process.cmdline() else "java"
                     peaks[kind] = max(peaks.get(kind, 0), process.memory_info().rss >> 20)
                     used[process.pid] = sum(process.cpu_times()[:2])
             time.sleep(0.2)

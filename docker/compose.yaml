@@ -1,7 +1,7 @@
 # A master and two workers, which publish no port. All of them see the folder $DATA as /data.
 x-node: &node
   image: sparklink
-  build: {context: .., dockerfile: docker/Dockerfile}
+  pull_policy: never
   init: true
   volumes: ["${DATA:?set DATA to the folder of your files}:/data"]
 
@@ -13,6 +13,7 @@ x-worker: &worker
 services:
   master:
     <<: *node
+    build: {context: .., dockerfile: docker/Dockerfile}
     command: spark-class org.apache.spark.deploy.master.Master --host master
   worker-1: *worker
   worker-2: *worker

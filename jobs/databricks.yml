@@ -7,6 +7,9 @@ variables:
     description: The catalogue and schema that hold the tables census and survey
   job_file:
     default: /Volumes/main/people/jobs/people.yaml
+  work:
+    description: A folder for the stages, which hold personal data; empty it from time to time
+    default: /Volumes/main/people/work
 
 sync:
   paths: [..]
@@ -39,8 +42,9 @@ resources:
               - table:${var.schema}.census
               - table:${var.schema}.survey
               - --config=${var.job_file}
-              - --work=table:${var.schema}.sparklink_work
+              - --work=${var.work}
               - --out=table:${var.schema}.linkage
               - --overwrite
               - --min-precision=0.98
+              - --min-link-rate=0.5
               - --log-format=json

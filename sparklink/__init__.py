@@ -1,7 +1,7 @@
-"""Probabilistic record linkage on Apache Spark. The names below are the whole public interface."""
+"""Probabilistic record linkage on Apache Spark. The public interface is the names below, and what they return."""
 
 from sparklink.api.checking import evaluate, explain, review
-from sparklink.api.estimating import expected, pool, regress
+from sparklink.api.estimating import expected_values, pool, regress
 from sparklink.api.linking import dedupe, link, suggest
 from sparklink.api.result import Result, load
 from sparklink.errors import InputError
@@ -13,7 +13,7 @@ __all__ = [
     "__version__",
     "dedupe",
     "evaluate",
-    "expected",
+    "expected_values",
     "explain",
     "link",
     "load",

@@ -1,11 +1,13 @@
 """The base of every section of a job file."""
 
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
-from pydantic import BaseModel, ConfigDict, model_validator
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from sparklink.errors import unknown
+
+Share = Annotated[float, Field(gt=0, lt=1)]
 
 
 class Options(BaseModel):

@@ -59,6 +59,13 @@ def sum_by(segment: Array, values: Array, size: int) -> Array:
     return sums
 
 
+def or_by(segment: Array, bits: Array, size: int) -> Array:
+    """The bits that are set anywhere in each of `size` segments."""
+    found = np.zeros(size, np.int64)
+    np.bitwise_or.at(found, segment, bits)
+    return found
+
+
 def sorted_by(segment: Array, size: int) -> Array:
     """The stable order of numbers in [0, size), in linear time: numpy sorts 16-bit keys by radix."""
     order = np.argsort(segment.astype(np.uint16), kind="stable")

@@ -67,6 +67,11 @@ PATHS = {
 }
 
 
+def keeping_all(layout, **more):
+    flat = Classes.single(layout.normalise(np.ones(layout.width)))
+    return Sieve(flat, flat, **more)
+
+
 def count(spec, a, b, chunks, make_sieve):
     """The merged cells, the totals, and each record's remainder and margins."""
     one = passes_of(load_job({"fields": spec, "clean": "none"}))[0]
@@ -104,7 +109,7 @@ def path(request):
 @pytest.mark.parametrize("spec", [BASIC, OTHERS, TWENTY], ids=["basic", "others", "twenty fields"])
 @given(records, records, st.integers(1, 3))
 def test_counts_equal_a_naive_loop(path, spec, a, b, chunks):
-    layout, cells, totals, _, margins = count(spec, a, b, chunks, Sieve.keeping_all)
+    layout, cells, totals, _, margins = count(spec, a, b, chunks, keeping_all)
     expected = {(j, i): naive.levels(spec, one, other) for j, other in enumerate(b) for i, one in enumerate(a)}
     assert len(cells) == len(expected)
     assert dict(zip(zip(cells.b, cells.a, strict=True), as_levels(layout, cells.pattern), strict=True)) == expected
@@ -122,7 +127,7 @@ def test_counts_equal_a_naive_loop(path, spec, a, b, chunks):
 def test_pruning_and_kept_ids_do_not_depend_on_the_chunking_or_the_path(path, a, b, chunks):
     def sieve(layout):
         falling = layout.normalise(1 / (1.0 + np.arange(layout.width) - layout.starts[layout.field_of]))
-        return replace(Sieve.keeping_all(layout, most_ids=2), m=Classes.single(falling), floor=0.4 / len(a))
+        return replace(keeping_all(layout, most_ids=2), m=Classes.single(falling), floor=0.4 / len(a))
 
     a = a * 3
     _, cut, _, cut_remainder, _ = count(BASIC, a, b, chunks, sieve)
@@ -135,7 +140,7 @@ def test_pruning_and_kept_ids_do_not_depend_on_the_chunking_or_the_path(path, a,
 
 def test_kept_ids_are_a_uniform_sample():
     a, b = [{"g": "x"}] * 20, [{"g": "x"}] * 2000
-    cells = count({"g": BASIC["g"]}, a, b, 3, lambda layout: Sieve.keeping_all(layout, most_ids=4))[1]
+    cells = count({"g": BASIC["g"]}, a, b, 3, lambda layout: keeping_all(layout, most_ids=4))[1]
     assert np.abs(np.bincount(cells.a) - 400).max() < 4 * np.sqrt(400 * 0.8)
 
 
@@ -180,7 +185,7 @@ def test_phonetic_codes_see_through_accents_and_keep_other_scripts_apart():
 
 def test_margins_survive_when_totals_shrink():
     a = [{"x": x, "y": y, "g": g, "s": g} for x in ("ab", "abc", "") for y in ("q", "") for g in ("bob", "rob")]
-    layout, _, totals, _, margins = count(TWENTY, a, a, 1, Sieve.keeping_all)
+    layout, _, totals, _, margins = count(TWENTY, a, a, 1, keeping_all)
     np.testing.assert_equal(totals.one_field_at_a_time(layout).margins(layout)[0], margins.sum(axis=0))
 
 
@@ -189,7 +194,7 @@ def test_fastlinks_published_pattern_counts(outside):
     folder = outside / "data/fastlink_sample"
     a, b = (pd.read_csv(folder / f"{name}.csv", dtype=str, keep_default_na=False).to_dict("records") for name in "ab")
     spec = load_job(outside / "jobs/fastlink_sample.yaml").as_json()["fields"]
-    layout, _, totals, _, _ = count(spec, a, b, 2, Sieve.keeping_all)
+    layout, _, totals, _, _ = count(spec, a, b, 2, keeping_all)
     difference = defaultdict(int)
     for row, n in zip(as_levels(layout, totals.pattern), totals.count, strict=True):
         codes = (

@@ -27,7 +27,7 @@ def test_the_estimate_minimises_the_expected_loss_over_all_matchings(seed, misse
         return total
 
     b, a = (index.ravel() for index in np.indices((4, 3)))
-    gain = decision.gain(posterior[b, a], posterior[b, 3])
+    gain = decision.gain(posterior[b, a], posterior[b, 3], np.zeros(len(a), bool))
     a, b, gain = a[gain > 0], b[gain > 0], gain[gain > 0]
     linked, estimate = assign(a, b, gain, 0 * gain), np.full(4, -1)
     estimate[b[linked]] = a[linked]

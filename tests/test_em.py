@@ -6,7 +6,7 @@ from scipy.optimize import minimize
 from scipy.special import logsumexp
 
 from sparklink.compare.patterns import Classes, Layout, Totals
-from sparklink.models import em
+from sparklink.models import em, fabl_em
 from sparklink.models.diagnostics import convergence
 from sparklink.models.latent_classes import PatternTable
 from sparklink.models.log_linear import LogLinear
@@ -35,7 +35,7 @@ def never_falls(objectives):
 def test_fabls_objective_never_falls(seed):
     one = pass_for(SIZES, {"name": "fabl", "method": "em"}, 90, 60)
     assert never_falls(
-        em.maximise(*one.model.problem(one.setting, pack_of(LAYOUT, levels_of(seed), FIT)), 0.5, 200, 1e-9)[2]
+        fabl_em.maximise(*one.model.problem(one.setting, pack_of(LAYOUT, levels_of(seed), FIT)), 0.5, 200, 1e-9)[2]
     )
 
 

@@ -33,17 +33,17 @@ def test_expected_values_equal_a_loop(doubtful, monkeypatch):
     monkeypatch.setattr("sparklink.analysis.merging.SHARD_RECORDS", 700)
     a, b, result = doubtful
     x = b.set_index("rec_id")["x"]
-    weighted = sparklink.expected(result, b, "x").set_index("id")
+    weighted = sparklink.expected_values(result, b, "x").set_index("id")
     assert sorted(weighted.index) == sorted(a["rec_id"])
     for one, its in list(result.candidates.groupby("id_a"))[:100]:
         assert weighted["x"][one] == pytest.approx(np.average(x[its["id_b"]], weights=its["probability"]))
-    single, links = sparklink.expected(result, b, "x", one_to_one=True).set_index("id")["x"], result.links
+    single, links = sparklink.expected_values(result, b, "x", pairs="links").set_index("id")["x"], result.links
     assert single[links["id_a"]].tolist() == pytest.approx(
         (links["probability"] * x[links["id_b"]].to_numpy()).tolist()
     )
     assert not single.drop(links["id_a"]).any()
     with pytest.raises(sparklink.InputError, match="is it the other file"):
-        sparklink.expected(result, a, "y")
+        sparklink.expected_values(result, a, "y")
 
 
 @pytest.mark.parametrize(
@@ -80,3 +80,26 @@ def test_rubins_rules(doubtful):
     assert isinstance(mean, pd.DataFrame) and mean["estimate"][0] == pytest.approx(
         draws.groupby("draw")["x"].mean().mean()
     )
+
+
+def test_variables_in_files_are_read_as_the_job_says(tmp_path):
+    a, b, _ = study(["first", "last", "dob", "house"], records=300, typos=0, errors=0, missing=0)
+    b["x"] = b["x"].mask(b.index < 9)
+    a["won"] = a["won"] > 0
+    spelled = b["x"].astype(object).where(b["x"].notna(), pd.Series(["NULL", "-999", "NA"] * 100))
+    b.assign(x=spelled.map(str).str.replace(".", ",")).to_csv(tmp_path / "b.csv", sep=";", index=False)
+    job = {"id": "rec_id", "missing": ["NULL", "-999"], "fields": dict.fromkeys(["first", "last", "dob"], "exact")}
+    result = sparklink.link(a, tmp_path / "b.csv", job=job)
+    for formula, options in (("y ~ x", {"onto": "b", "min_probability": 0}), ("won ~ x", {"family": "binomial"})):
+        plain = sparklink.regress(result, formula, files=[a.astype({"won": float}), b], **options)
+        pd.testing.assert_frame_equal(sparklink.regress(result, formula, **options), plain)
+    pd.testing.assert_frame_equal(*(sparklink.expected_values(result, one, "x") for one in (b, tmp_path / "b.csv")))
+
+
+def test_the_outcome_is_found_in_its_file_however_rare(doubtful):
+    a, b, result = doubtful
+    files = [a, b.assign(rare=(b.index > 2900) * 1.0)]
+    found, onto_b = (sparklink.regress(result, "rare ~ y", files=files, onto=onto) for onto in (None, "b"))
+    pd.testing.assert_frame_equal(found, onto_b)
+    with pytest.raises(sparklink.InputError, match="the estimator must return"):
+        sparklink.pool(result, len)

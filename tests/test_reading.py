@@ -10,9 +10,12 @@ import unicodedata
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 import sparklink
+from sparklink.records.clean import clean_column, spelled
+from sparklink.records.inputs import Input
 from sparklink.simulation.files import simulate
 from sparklink.simulation.scenario import Scenario
 from tests.truth import table
@@ -243,3 +246,80 @@ def test_limits_hold_under_a_memory_cap(cell, job, message, tmp_path):
     )
     assert done.returncode == 2
     assert message in done.stderr
+
+
+def lines_of(files):
+    return text(files["b"].drop(columns="note")).splitlines()
+
+
+def test_stray_quotes_never_swallow_rows_silently(files, links_with, tmp_path):
+    def with_first_names(tenth, sixtieth):
+        rows = [line.split(",") for line in lines_of(files)]
+        rows[9][1], rows[59][1] = tenth, sixtieth
+        (tmp_path / "b.csv").write_text("\n".join(map(",".join, rows)), "utf-8")
+        return tmp_path / "b.csv"
+
+    with pytest.raises(sparklink.InputError, match=r"line 10: a quote is open until the middle of a value on line 60"):
+        links_with(with_first_names('"Bud', '"Red'))
+    warnings = sparklink.link(files["a"], with_first_names('"', '"'), job=JOB).summary["warnings"]
+    assert any("line 10: a value in quotes holds what look like whole rows" in line for line in warnings)
+
+
+def test_a_record_is_not_taken_for_the_header(files, links_with, clean, tmp_path):
+    header, *rows = lines_of(files)
+    for name, lines in {
+        "none": rows,
+        "short": [header, *(f"{k},{row}" for k, row in enumerate(rows))],
+        "blank": [f"{header},", *(f"{row},x" for row in rows)],
+        "title": ["Draft", "", header, *rows],
+    }.items():
+        (tmp_path / name).write_text("\n".join(lines), "utf-8")
+    with pytest.raises(
+        sparklink.InputError, match=r"none starts with a record; add a first row that names the columns$"
+    ):
+        sparklink.suggest(tmp_path / "none")
+    with pytest.raises(sparklink.InputError, match="line 2: 8 cells where the header has 7"):
+        links_with(tmp_path / "short")
+    assert links_with(tmp_path / "blank") == clean
+    assert "above the header (1)" in sparklink.link(files["a"], tmp_path / "title", job=JOB).summary["warnings"][0]
+
+
+def test_a_decimal_comma_leaves_typed_numbers_alone(files, links_with, clean, tmp_path):
+    b = files["b"].astype({"height": float})
+    b.to_excel(tmp_path / "b.xlsx", index=False)
+    for given in (b, tmp_path / "b.xlsx"):
+        assert links_with(given, **{"read.decimal": ["point", "comma"]}) == clean
+
+
+@pytest.mark.parametrize(
+    ("wanted", "values", "expected"),
+    [
+        ({"missing": ("00000",)}, ["0", "00000", "1"], ["0", "", "1"]),
+        ({"missing": ("00000", "-9"), "kind": "number"}, ["0", "00000", "-9.0"], ["0", "", ""]),
+        ({"kind": "date"}, ["9999", "85", "31.12", "31118", "12MAR1985:00:00:00"], ["", "", "", *["1985-03-12"] * 2]),
+        ({"parts": ("last",)}, ["Ann Lee, Jr.", "Lee, Ann"], ["lee", "lee"]),
+    ],
+    ids=str,
+)
+def test_values_that_look_like_something_else(wanted, values, expected):
+    wanted = Input(("x",), **wanted)
+    assert spelled(clean_column(pa.array(values), wanted).first, wanted).to_pylist() == expected
+
+
+def test_parquet_files_that_differ(files, links_with, tmp_path):
+    files["b"][:70].to_parquet(tmp_path / "0.parquet")
+    files["b"][70:].rename(columns={"last": "LAST"}).astype({"zip": float}).to_parquet(tmp_path / "1.parquet")
+    with pytest.raises(sparklink.InputError, match=r"1\.parquet lacks the column 'last'"):
+        links_with(tmp_path)
+    with pytest.raises(sparklink.InputError, match="its files differ in the type of a column"):
+        sparklink.suggest(tmp_path / "*.parquet")
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [("b.dta.gz", gzip.compress(b"x"), "unzip it first"), ("b.jsonl", b'{"x": "\\ud800"}', "not valid Unicode")],
+)
+def test_a_file_that_cannot_be_read(name, content, message, tmp_path):
+    (tmp_path / name).write_bytes(content)
+    with pytest.raises(sparklink.InputError, match=message):
+        sparklink.suggest(tmp_path / name)

@@ -156,3 +156,129 @@ def test_a_round_of_clerical_review_by_the_commands(noisy, tmp_path, monkeypatch
     assert run(["report", "first", "--examples", "3"]) == 2
     assert run(["report", "first", "--examples", "3", "--file", "moved.csv", "--file", "b.csv"]) == 0
     assert "a_first" in (tmp_path / "first/report.html").read_text("utf-8")
+
+
+def test_truths_that_are_easy_to_misread(result, noisy, tmp_path):
+    truth, full = noisy["truth"], sparklink.evaluate(result, noisy["truth"]).figures
+    assert sparklink.evaluate(result, true_pairs(truth)[:100], partial=True).figures["npv"] is None
+    unknown = truth.astype({"entity": str}).assign(entity=lambda one: one["entity"].mask(one.index % 20 == 0, "NA"))
+    assert (
+        sparklink.evaluate(result, unknown).figures == sparklink.evaluate(result, truth[truth.index % 20 > 0]).figures
+    )
+    for name in "ab":
+        noisy[name].to_csv(tmp_path / f"{name}.csv", index=False)
+    turned = sparklink.link(tmp_path / "b.csv", tmp_path / "a.csv", job=WEAK)
+    assert sparklink.evaluate(turned, truth).figures["true_links"] == full["true_links"]
+
+
+def test_a_pair_that_two_passes_score_is_one_candidate(noisy):
+    first = {"decide": {"threshold": 0.99, "losses": {"review": 0.1}}}
+    result = sparklink.link(noisy["a"], noisy["b"], job=WEAK | {"passes": [first, {}]})
+    candidates, alone = result.candidates, sparklink.link(noisy["a"], noisy["b"], job=WEAK | first).candidates
+    assert not candidates.duplicated(["id_a", "id_b"]).any()
+    assert pairs(candidates) >= pairs(alone) and pairs(candidates.query("`pass` == 2")) & pairs(alone)
+    assert pairs(candidates.query("decision == 'link'")) == pairs(result.links)
+    reviews = candidates.query("decision == 'review'")
+    assert len(reviews) == result.summary["reviews"] and not reviews["id_b"].isin(result.links["id_b"]).any()
+    assert sum(result.summary["probabilities"]["candidates"]) == len(candidates)
+    with pytest.raises(sparklink.InputError, match="draws take one pass"):
+        sparklink.link(noisy["a"], noisy["b"], job=WEAK | {"passes": [first, {}]}, settings={"model.draws": 2})
+
+
+def test_known_pairs_go_by_their_sources_and_outlast_another_decision(job):
+    files = simulate(Scenario(records=200, files=3, duplicates=0.2))
+    job = {key: value for key, value in job.items() if key != "id"} | {"duplicates": ["a", "b", "c"]}
+    given = [files[name] for name in "abc"]
+    links = sparklink.link(*given, job=job).links
+    known = links.drop_duplicates(["source_a", "source_b"]).assign(match="no")
+    known = pd.concat([known, pd.DataFrame([{"source_a": "c", "id_a": 0, "source_b": "a", "id_b": 0, "match": "yes"}])])
+    first = sparklink.link(*given, job=job, known=known)
+    assert len(known) == first.candidates["known"].sum() == 7
+    for result in (first, first.decide(threshold=0.01)):
+        entity = result.entities.set_index(["source", "id"])["entity"]
+        same = [entity[one.source_a, one.id_a] == entity[one.source_b, one.id_b] for one in known.itertuples()]
+        assert same == [False] * 6 + [True]
+    with pytest.raises(sparklink.InputError, match="pair 1: both records are in a file that is not under"):
+        sparklink.link(*given[:2], job=job | {"duplicates": []}, known=known.query("source_b == 'a'")[:1])
+
+
+def test_a_result_with_a_users_own_comparison_can_be_examined(noisy):
+    own = {"compare": "custom", "function": lambda a, b: a == b, "at_least": [1]}
+    result = sparklink.link(noisy["a"], noisy["b"], job=WEAK | {"fields": WEAK["fields"] | {"last": own}})
+    assert sparklink.evaluate(result, noisy["truth"]).figures["links"] == len(result.links)
+    assert result.decide().model["job"]["fields"] == result.model["job"]["fields"]
+    assert len(sparklink.review(result, limit=3)) == 3
+
+
+def test_deciding_again_warns_as_a_run_does(result):
+    doubtful = result.decide(fdr=0.5).summary
+    assert (doubtful["expected_precision"] <= 0.75) == any("doubtful" in line for line in doubtful["warnings"])
+    nothing = result.decide(losses={"false_match": 1e300, "wrong_match": 1e300})
+    assert nothing.summary["warnings"][-1].startswith("No links were found")
+    assert nothing.decide().summary["warnings"] == result.summary["warnings"]
+
+
+def test_numbered_rows_are_not_looked_up_in_a_file_that_has_changed(noisy, tmp_path):
+    for name in "ab":
+        noisy[name][:300].to_csv(tmp_path / f"{name}0.csv", index=False)
+        noisy[name][300:].to_csv(tmp_path / f"{name}1.csv", index=False)
+    result = sparklink.link(tmp_path / "a?.csv", tmp_path / "b?.csv", job=WEAK | {"id": None})
+    result.save(tmp_path / "out")
+    assert table(sparklink.review(tmp_path / "out")) == table(sparklink.review(result)) != []
+    noisy["b"][:300][::-1].to_csv(tmp_path / "b0.csv", index=False)
+    with pytest.raises(sparklink.InputError, match="has been written to since it was linked"):
+        sparklink.review(tmp_path / "out")
+
+
+def test_a_loaded_result_never_shows_another_runs_tables(result, tmp_path):
+    result.save(tmp_path / "out")
+    loaded = sparklink.load(tmp_path / "out")
+    result.decide(threshold=0.99).save(tmp_path / "out", overwrite=True)
+    with pytest.raises(sparklink.InputError, match="replaced or removed since it was loaded"):
+        len(loaded.links)
+    (tmp_path / "out/links.parquet").write_bytes(b"PAR1")
+    with pytest.raises(sparklink.InputError, match=r"links\.parquet is damaged"):
+        len(sparklink.load(tmp_path / "out").links)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        ({"job": ["fields"]}, "the job is a list"),
+        ({"settings": ["sei=1"]}, "settings is a mapping"),
+        ({"settings": {"sei": True}}, "number of ids to keep"),
+        ({"settings": {"read.delimiter": "ab"}}, "not tab or one ASCII character"),
+        ({"settings": {"decide": {"threshold": 0.5, "losses": {"false_match": 9}}}}, "have no effect"),
+        ({"settings": {"model": {"name": "larsen", "priors": {"m": 5}}}}, "for the variant pairs"),
+        (
+            {"settings": {"model": {"name": "larsen", "variant": "pairs", "hyperpriors": {"m": {"tau": 1}}}}},
+            "takes priors",
+        ),
+        ({"fitted": {"job": {}}}, "fitted is damaged"),
+    ],
+    ids=str,
+)
+def test_a_setting_that_would_be_ignored_or_misread_is_refused(noisy, call, message):
+    with pytest.raises(sparklink.InputError, match=message):
+        sparklink.link(noisy["a"], noisy["b"], **{"job": WEAK} | call)
+
+
+def test_a_saved_model_is_applied_whole_or_refused(result, noisy):
+    again, by_document = (sparklink.link(noisy["a"], noisy["b"], fitted=one) for one in (result, result.model))
+    assert table(again.links) == table(by_document.links)
+    reweighted = sparklink.link(noisy["a"], noisy["b"], job=WEAK | {"model": {"name": "fastlink", "reweight": "last"}})
+    with pytest.raises(sparklink.InputError, match=r"does not hold the fit of model\.reweight"):
+        sparklink.link(noisy["a"], noisy["b"], fitted=reweighted)
+
+
+def test_a_known_non_match_within_an_earlier_entity_is_no_link(register):
+    files, earlier = register
+    result = sparklink.dedupe(files["a"], after=earlier, known=earlier.links[:1].assign(match="no"))
+    assert result.links.empty
+    assert [line[:35] for line in result.summary["warnings"]] == ["1 known pairs could not be followed"]
+
+
+def test_regions_go_by_the_key(noisy):
+    a, b = noisy["a"].assign(area="north 1"), noisy["b"].assign(area="south 2")
+    one = {"across": {"column": "area", "prefix": 5}, "regions": ["north", "south"]}
+    assert len(sparklink.link(a, b, job=WEAK | {"passes": [one]}).links) > 100

@@ -39,6 +39,11 @@ def test_a_result_below_a_bound_exits_with_3_and_leaves_the_earlier_one(folder, 
     assert table(sparklink.load("out_rejected").links) == table(sparklink.load("out").links)
 
 
+def test_a_run_with_no_links_is_below_any_precision(folder):
+    assert run([*LINK, "--set", "decide.losses={false_match: 1e300, wrong_match: 1e300}", "--min-precision=0.5"]) == 3
+    assert sparklink.load("out_rejected").links.empty
+
+
 def test_json_logs(folder, capsys):
     assert [run([*LINK, "--log-format", "json"]) for _ in range(2)] == [0, 2]
     said = capsys.readouterr()
@@ -53,6 +58,23 @@ def test_two_runs_cannot_share_a_folder(folder, capsys):
         assert run(LINK) == 2
         assert "another run is writing out" in capsys.readouterr().err
     assert run(LINK) == 0
+    assert not list(folder.glob(".out*"))
+
+
+def test_overwrite_spares_files_that_only_have_a_results_names(folder, capsys):
+    (folder / "out").mkdir()
+    (folder / "out/entities.csv").write_text("mine")
+    assert run([*LINK, "--overwrite"]) == 2
+    assert "no summary.json of sparklink's" in capsys.readouterr().err
+    assert (folder / "out/entities.csv").read_text() == "mine"
+
+
+def test_what_a_killed_save_left_is_put_right(folder):
+    assert run([*LINK, "--set", "carry=[zip]", "--carry", "sex"]) == 0
+    (folder / "out").rename(folder / ".out.0123abcd.old")
+    (folder / ".out.4567abcd.new").mkdir()
+    assert run([*LINK, "--set", "fields.absent=exact"]) == 2
+    assert {"a_zip", "a_sex"} <= set(sparklink.load("out").links)
     assert not list(folder.glob(".out*"))
 
 

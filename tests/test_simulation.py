@@ -52,3 +52,9 @@ def test_households_share_a_name_and_an_address():
 def test_the_seed_decides():
     pd.testing.assert_frame_equal(matched(seed=1)[1], matched(seed=1)[1])
     assert not matched(seed=2)[1].equals(matched(seed=1)[1])
+
+
+def test_later_files_are_independent_samples():
+    truth = files.simulate(Scenario(records=2000, files=3, overlap=0.5))["truth"]
+    b, c = (set(truth["entity"][truth["file"] == name]) for name in "bc")
+    assert len(b & c) == pytest.approx(1000, abs=60)

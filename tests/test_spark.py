@@ -2,6 +2,7 @@
 
 import pandas as pd
 import pytest
+import yaml
 
 import sparklink
 from sparklink.pipeline import read
@@ -38,6 +39,9 @@ def test_spark_gives_the_same_tables_however_the_rows_are_spread(spark, people, 
     for name in ("candidates", "entities", *["draws"] * ("model.draws" in settings)):
         assert table(getattr(saved, name)) == table(getattr(expected, name))
     assert saved.summary["overlap"] == expected.summary["overlap"]
+    if "model.draws" in settings:
+        pooled = (sparklink.pool(one, lambda pairs: (len(pairs), 1.0)) for one in (result, expected))
+        pd.testing.assert_frame_equal(*pooled)
 
 
 def test_a_file_on_spark_with_numbered_rows_and_a_second_run_that_resumes(spark, people, job, tmp_path, monkeypatch):
@@ -93,6 +97,32 @@ def test_three_files_on_spark(spark, job, model):
     assert table(there.links) == table(here.links) != []
 
 
+def test_passes_known_pairs_and_automatic_blocking_on_spark_and_all_that_follows(spark, people, job, monkeypatch):
+    monkeypatch.setattr(read, "SHARD_RECORDS", 400)
+    a, b = people["a"], people["b"]
+    known = pd.DataFrame({"id_a": a["rec_id"][:2], "id_b": b["rec_id"][:2], "match": ["yes", "no"]})
+    job |= {"limits": {"all_pairs": 1000}, "passes": [{"within": "zip"}, {"fields": ["first", "last", "sex"]}]}
+    here, there = (sparklink.link(a, b, job=job, known=known, engine=one) for one in ("local", "spark"))
+    assert there.model["passes"][1]["blocking"] == here.model["passes"][1]["blocking"] != [[]]
+    assert table(there.candidates) == table(here.candidates)
+    assert table(there.decide(fdr=0.01).links) == table(here.decide(fdr=0.01).links)
+    assert table(sparklink.review(there)) == table(sparklink.review(here)) != []
+    for ids in (here.links.iloc[0, :2], known.iloc[1, :2]):
+        assert str(sparklink.explain(there, *ids)) == str(sparklink.explain(here, *ids))
+    files = [a.assign(y=a.index % 7), b.assign(x=b.index % 5)]
+    pd.testing.assert_frame_equal(*(sparklink.regress(one, "y ~ x", files=files) for one in (here, there)))
+
+
+def test_a_register_and_a_batch_on_spark(spark, job):
+    records = simulate(Scenario(records=300, files=1, duplicates=0.2))["a"]
+    grown = {}
+    for engine, given in (("local", lambda rows: rows), ("spark", lambda rows: frame(spark, rows))):
+        grown[engine] = sparklink.dedupe(given(records), after=sparklink.dedupe(given(records[:300]), job=job))
+    assert grown["spark"].summary["engine"] == "spark"
+    assert table(grown["spark"].entities) == table(grown["local"].entities)
+    assert table(grown["spark"].links) == table(grown["local"].links) != []
+
+
 def test_a_result_as_tables_or_at_a_url(spark, people, job, tmp_path, monkeypatch):
     spark.sql(f"CREATE SCHEMA results LOCATION '{tmp_path / 'schema'}'")
     first = sparklink.link(people["a"], people["b"], job=job)
@@ -110,6 +140,50 @@ def test_a_result_as_tables_or_at_a_url(spark, people, job, tmp_path, monkeypatc
         second.save((tmp_path / "out").as_uri(), overwrite=True)
     stored = sparklink.load((tmp_path / "out").as_uri())
     assert sparklink.evaluate(stored, people["truth"]).figures == sparklink.evaluate(first, people["truth"]).figures
-    here, there = (sparklink.expected(one, people["b"], "house") for one in (first, stored))
+    here, there = (sparklink.expected_values(one, people["b"], "house") for one in (first, stored))
     assert not isinstance(there, pd.DataFrame)
     assert table(there) == table(here)
+
+
+def test_on_a_cluster_with_no_work_location_a_rewritten_file_is_read_anew(spark, people, job, tmp_path, monkeypatch):
+    monkeypatch.setattr("sparklink.engines.session.is_on_this_machine", lambda _: False)
+    a, b, job["fields"] = people["a"][:200], people["b"], {"first": "exact", "last": "exact", "dob": "exact"}
+    before, kept = set(spark.sparkContext._jsc.getPersistentRDDs().keySet()), []
+    for records in (a, a.assign(rec_id=a["rec_id"].to_numpy()[::-1])):
+        records.to_csv(tmp_path / "a.csv", index=False)
+        kept.append(sparklink.link(tmp_path / "a.csv", b, job=job, engine="spark"))
+        assert table(kept[-1].links) == table(sparklink.link(records, b, job=job, engine="local").links)
+    # The stages of blocks, links and entities, for each result.
+    assert len(set(spark.sparkContext._jsc.getPersistentRDDs().keySet()) - before) == 6
+    with pytest.raises(sparklink.InputError, match="more than 2 passes need a work location"):
+        sparklink.link(a, b, job=job | {"passes": [{}] * 3}, engine="spark")
+
+
+def test_a_work_location_keeps_only_whole_stages_that_a_later_run_can_use(spark, tmp_path):
+    from sparklink.engines.spark_tasks import ROWS
+    from sparklink.engines.spark_work import StoredWork
+
+    work = StoredWork(spark, tmp_path.as_uri()).checked()
+    rows = spark.createDataFrame([(port, 0, 0, 0, b"x") for port in "xy"], ROWS)
+    passing, result, lasting = (work.keep(rows, identity) for identity in (None, None, "stage"))
+    assert passing.count() == 2
+    work.hand_over(result)
+    work.close()
+    assert len(list(tmp_path.glob("*/port=x"))) == 2
+    assert table(result) == table(lasting) == table(work.find("stage"))
+    for file in tmp_path.glob("*/port=x/*.parquet"):
+        file.unlink()
+    assert work.find("stage") is None
+    with pytest.raises(sparklink.InputError, match="cannot write this work location"):
+        StoredWork(spark, "nowhere://work").checked()
+
+
+def test_csv_files_at_a_url(spark, people, job, tmp_path):
+    url, b = f"{tmp_path.as_uri()}/*.csv", people["b"]
+    b[:200].to_csv(tmp_path / "0.csv", index=False)
+    b[200:].to_csv(tmp_path / "1.csv", index=False)
+    assert yaml.safe_load(sparklink.suggest(url)) == yaml.safe_load(sparklink.suggest(b))
+    b[200:].iloc[:, ::-1].to_csv(tmp_path / "1.csv", index=False)
+    for call in (sparklink.suggest, lambda file: sparklink.link(file, b, job=job)):
+        with pytest.raises(sparklink.InputError, match=r"its files differ in their columns$"):
+            call(url)

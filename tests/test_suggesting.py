@@ -49,3 +49,12 @@ def test_a_full_name_is_paired_with_its_parts(people):
 def test_files_with_nothing_in_common():
     with pytest.raises(sparklink.InputError, match="name the fields in a job file"):
         sparklink.suggest(pd.DataFrame({"x": ["ann", "bob"]}), pd.DataFrame({"y": ["1990-01-02", "1991-03-04"]}))
+
+
+@pytest.mark.parametrize("name", ["ssn", "national_id"])
+def test_an_identifier_that_the_files_share_is_a_field_in_any_row_order(people, name):
+    code = people["truth"].set_index("rec_id")["entity"] ** 2 * 7919 % 899_999_999 + 100_000_000
+    a, b = (people[x].assign(**{name: people[x]["rec_id"].map(code)}).sort_values(name) for x in "ab")
+    job = suggested(a.iloc[:, ::-1], b.iloc[:, ::-1])
+    assert name in job["fields"]
+    assert job["id"] == "rec_id"

@@ -5,8 +5,10 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from sparklink.analysis.linkage import Linkage
+from sparklink.analysis.variables import Spelling
 from sparklink.errors import InputError
 from sparklink.records.sources import PandasSource, Source
 from sparklink.segments import Array
@@ -21,11 +23,15 @@ class Joiner:
 
     @cached_property
     def frames(self) -> list[pd.DataFrame]:
-        """Each file's variables by its records' rows. Text that is all numbers is taken as numbers."""
+        """Each file's variables by its records' rows. A pandas DataFrame is taken as it is."""
         frames = []
         for k, source in enumerate(self.files):
             rows, table = self.linkage.with_rows(k, source, source.named_once)
-            frame = source.frame if isinstance(source, PandasSource) else table.to_pandas().apply(_numbers_if_all)
+            if isinstance(source, PandasSource):
+                frame = source.frame
+            else:
+                read = Spelling.of(self.linkage, k).read
+                frame = pa.table([read(one.combine_chunks()) for one in table.columns], table.column_names).to_pandas()
             frames.append(frame.set_axis(rows)[rows >= 0])
             if len(frames[-1]) != self.linkage.contents.summary["records"]["ab"[k]]:
                 raise InputError(f"{source.label} does not have each record of file {'ab'[k]} once")
@@ -49,16 +55,8 @@ class Joiner:
         kept = total[ends[onto]] >= least
         if not kept.any():
             raise InputError(f"no record has a match with a probability of {least:g} or more")
-        short = np.repeat(np.flatnonzero((total >= least) & (total < 0.995)), DONORS)
+        short = np.repeat(np.flatnonzero((total > 0) & (total >= least) & (total < 0.995)), DONORS)
         donors = np.random.default_rng(seed).choice(self.frames[1 - onto].index, len(short))
         own, other = np.append(ends[onto][kept], short), np.append(ends[1 - onto][kept], donors)
         weight = np.append(weight[kept], (1 - total[short]) / DONORS)
         return self.join(*((other, own) if onto else (own, other))), own, weight / np.bincount(own, weight)[own]
-
-
-def _numbers_if_all(values: pd.Series) -> pd.Series:
-    if not pd.api.types.is_string_dtype(values.dropna()):
-        return values
-    values = values.mask(values.str.strip().isin(["", "NA"]))
-    numbers = pd.to_numeric(values, errors="coerce")
-    return numbers if numbers.count() == values.count() else values

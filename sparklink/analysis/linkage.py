@@ -14,7 +14,7 @@ from sparklink.records.inputs import of_file
 from sparklink.records.sources import Source
 from sparklink.segments import Array
 from sparklink.spec.job import Job
-from sparklink.spec.loading import load_job
+from sparklink.spec.loading import stored_job
 from sparklink.store.contents import Contents
 
 
@@ -30,11 +30,16 @@ class Linkage:
 
     @cached_property
     def job(self) -> Job:
-        return load_job(self.contents.model["job"])
+        return stored_job(self.contents.model["job"])
 
     @cached_property
     def sources(self) -> list[str]:
         return list(self.contents.summary["records"])
+
+    @property
+    def unknowns(self) -> tuple[str, ...]:
+        """What stands for not known outside the fields, where no name can be mistaken for it."""
+        return ("", "NA", *self.job.missing)
 
     @property
     def is_clustered(self) -> bool:
@@ -108,15 +113,19 @@ class Linkage:
         ids = text_of(table[own[0]]) if own else np.arange(len(table)).astype(str).astype(object)
         return self.find(self.sources[file], ids), table.select(names)
 
-    def values(self, files: Sequence[Source], columns: Sequence[str], rows: Array) -> Array:
-        """Some records' values as they were written, from each file's column if it has it."""
-        values, had = np.full(len(self.id) + 1, "", object), np.zeros(len(self.id) + 1, bool)
+    def values(self, files: Sequence[Source], wanted: Sequence[Sequence[str]], rows: Array) -> Array:
+        """(wanted, rows) Values as they were written. Each of `wanted` names a column, or one for each file."""
+        values = np.full((len(wanted), len(rows)), "", object)
         for k, source in enumerate(files):
-            if source.has(name := of_file(columns, k)):
-                its, table = self.with_rows(k, source, [name])
-                values[its], had[its] = text_of(table.column(0)), True
-                if (gone := rows[(self.source[rows] == self.sources[k]) & ~had[rows]]).size:
-                    raise InputError(
-                        f"{source.label} is not the file that was linked: it has no id {self.id[gone[0]]!r}"
-                    )
-        return values[rows]
+            present = [at for at, columns in enumerate(wanted) if source.has(of_file(columns, k))]
+            if not present:
+                continue
+            its, table = self.with_rows(k, source, [of_file(wanted[at], k) for at in present])
+            place = np.full(len(self.id) + 1, -1)
+            place[its] = np.arange(len(its))
+            had = place[rows] >= 0
+            if (gone := rows[(self.source[rows] == self.sources[k]) & ~had]).size:
+                raise InputError(f"{source.label} is not the file that was linked: it has no id {self.id[gone[0]]!r}")
+            for at, column in zip(present, table.take(place[rows[had]]).columns, strict=True):
+                values[at, had] = text_of(column)
+        return values

@@ -11,11 +11,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparklink import hashing
+from sparklink.analysis.variables import Spelling
 from sparklink.engines.base import Engine
 from sparklink.engines.parcels import Inbox, Parcel, column, scatter, to_table
 from sparklink.errors import InputError
 from sparklink.pipeline.read import SHARD_RECORDS
-from sparklink.records.clean import as_text
+from sparklink.records.clean import as_text, is_number
 from sparklink.records.sources import Source
 from sparklink.segments import Array, sum_by
 
@@ -25,18 +26,17 @@ class Merging:
     onto: str
     """The file whose records get a value: a or b."""
     records: int
-    one_to_one: bool
+    by_links: bool
     """Whether the pairs are links, whose values are weighed down by their probabilities, and not averaged."""
     columns: Sequence[str]
+    spelling: Spelling
 
     @property
     def tasks(self) -> int:
         return -(-self.records // SHARD_RECORDS)
 
 
-def expected_values(
-    engine: Engine, how: Merging, pairs: Source, entities: Source, other: Source, id_column: str
-) -> Any:
+def merge_values(engine: Engine, how: Merging, pairs: Source, entities: Source, other: Source, id_column: str) -> Any:
     """A table of `id`, `match_probability`, and the columns."""
     ends = [f"id_{how.onto}", "id_b" if how.onto == "a" else "id_a", "probability"]
     names = [other.find(name) for name in (id_column, *how.columns)]
@@ -66,12 +66,10 @@ def _values(how: Merging, label: str, task: int, batch: pa.Table, position: Arra
     numbers = {}
     for k, name in enumerate(how.columns):
         values = batch.column(k + 1).combine_chunks()
-        if not pa.types.is_boolean(values.type):
-            values = pc.if_else(pc.equal(text := pc.utf8_trim_whitespace(as_text(values)), ""), None, text)
-        try:
-            numbers[f"v{k}"] = values.cast(pa.float64())
-        except pa.ArrowInvalid:
-            raise InputError(f"{label}, column {name!r}: only numbers have an expected value") from None
+        values = how.spelling.read(values.dictionary_decode() if pa.types.is_dictionary(values.type) else values)
+        if not (is_number(values.type) or pa.types.is_boolean(values.type) or values.null_count == len(values)):
+            raise InputError(f"{label}, column {name!r}: only numbers have an expected value")
+        numbers[f"v{k}"] = values.cast(pa.float64(), safe=False)
     yield from _by_key(how, pa.table(numbers), batch.column(0))
 
 
@@ -100,9 +98,9 @@ def _average(how: Merging, task: int, inbox: Inbox) -> Iterator[Parcel]:
         record, weight = pc.index_in(inbox["pairs"]["key"], records["key"]).to_numpy(), column(inbox["pairs"], "weight")
         values, total = inbox["pairs"].select(names).to_pandas(), sum_by(record, weight, len(records))
         sums = values.mul(weight, axis=0).groupby(record).sum(min_count=1)
-        means = sums if how.one_to_one else sums / values.notna().mul(weight, axis=0).groupby(record).sum()
+        means = sums if how.by_links else sums / values.notna().mul(weight, axis=0).groupby(record).sum()
     means = means.reindex(range(len(records)))
-    if how.one_to_one:
+    if how.by_links:
         means[total == 0] = 0.0
     found = {name: pa.array(means[its], from_pandas=True) for name, its in zip(how.columns, names, strict=True)}
     yield Parcel("rows", task, to_table(id=records["id"], match_probability=np.minimum(total, 1), **found))

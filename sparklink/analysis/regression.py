@@ -21,7 +21,7 @@ def design(formula: str, pairs: pd.DataFrame) -> tuple[pd.Series, pd.DataFrame]:
     import statsmodels.formula.api as smf
 
     try:
-        data = smf.ols(formula, pairs).data
+        data = smf.ols(formula, pairs.astype(dict.fromkeys(pairs.select_dtypes([bool, "boolean"]), float))).data
     except Exception as error:  # The type depends on the library that statsmodels uses for formulas.
         raise InputError(f"the formula cannot be evaluated: {str(error).splitlines()[0]}") from None
     return data.orig_endog.iloc[:, 0], data.orig_exog
@@ -73,6 +73,8 @@ def by_likelihood(
 def by_rubins_rules(estimator: Callable[[pd.DataFrame], Any], draws: Iterable[pd.DataFrame]) -> pd.DataFrame:
     """`estimator` gives a statsmodels fit, or estimates and their standard errors."""
     fits = [(fit.params, fit.bse) if hasattr(fit, "bse") else fit for fit in map(estimator, draws)]
+    if not all(isinstance(fit, tuple | list) and len(fit) == 2 for fit in fits):
+        raise InputError("the estimator must return a statsmodels fit, or a pair of estimates and standard errors")
     if len(fits) < 2:
         raise InputError("pooling needs at least two draws with links; raise model.draws")
     estimates = pd.DataFrame([pd.Series(estimate) for estimate, _ in fits])

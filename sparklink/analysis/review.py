@@ -40,7 +40,7 @@ def field_values(linkage: Linkage, files: Sequence[Source], records: Array) -> d
     for field in (field for one in passes_of(linkage.job) for field in one.fields):
         columns[field.inputs[0].columns] = columns.get(field.inputs[0].columns, field.name)
         columns = {wanted.columns: wanted.columns[0] for wanted in field.inputs[1:]} | columns
-    return {name: linkage.values(files, its, records) for its, name in columns.items()}
+    return dict(zip(columns.values(), linkage.values(files, list(columns), records), strict=True))
 
 
 def side_by_side(linkage: Linkage, files: Sequence[Source], rows: Array) -> pd.DataFrame:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from sparklink.analysis.linkage import Linkage, text_of
 from sparklink.errors import InputError
-from sparklink.pipeline.known import read_pairs, read_verdicts
+from sparklink.pipeline.known_sheet import read_pairs, read_verdicts
 from sparklink.records.sources import Source
 from sparklink.segments import Array
 
@@ -23,7 +23,7 @@ class Truth:
     covers: Callable[[Array, Array], Array]
     """Whether it says anything of each pair of records."""
     settled: Array
-    """For each record, whether all its matches are known."""
+    """For each record, whether it would be known if it had no match."""
     unknown: int
     """Its rows that name a record which the result does not have."""
 
@@ -61,12 +61,14 @@ def _from_entities(linkage: Linkage, source: Source, id_column: str) -> Truth:
     ids, entity, *files = map(text_of, source.whole(names).columns)
     labels = linkage.contents.summary["files"].items()
     by_name = {one: name for name, label in labels for one in (PurePath(label).stem, PurePath(label).name, label)}
-    by_name |= {name: name for name in linkage.sources}
+    # A `file` called b may be the result's source a.
+    if source.has("source") or (files and not set(files[0]) & set(by_name)):
+        by_name |= {name: name for name in linkage.sources}
     if files and set(files[0]) & set(by_name):
         rows = linkage.find(pd.Series(files[0]).map(by_name).to_numpy(object), ids)
     else:
         rows = linkage.find_anywhere(ids, source.label)
-    usable, known = (rows >= 0) & (entity != ""), np.zeros(len(linkage.id), bool)
+    usable, known = (rows >= 0) & ~pd.Series(entity).isin(linkage.unknowns).to_numpy(), np.zeros(len(linkage.id), bool)
     known[rows[usable]] = True
     _refuse_nothing(usable, source)
     return Truth(
@@ -91,8 +93,9 @@ def _from_pairs(linkage: Linkage, source: Source, partial: bool) -> Truth:
     settled = np.full(len(linkage.id), not (partial or source.has("match")))
     if source.has("match"):
         return Truth(matches, lambda x, y: np.isin(pair_keys(x, y), listed), settled, int(sum(~here)))
-    settled[np.append(a[usable], b[usable])] = True
-    return Truth(matches, lambda x, y: settled[x] | settled[y], settled, int(sum(~here)))
+    judged = settled.copy()  # Records that are listed only because they have a match say nothing of the NPV.
+    judged[np.append(a[usable], b[usable])] = True
+    return Truth(matches, lambda x, y: judged[x] | judged[y], settled, int(sum(~here)))
 
 
 def _refuse_nothing(usable: Array, source: Source) -> None:

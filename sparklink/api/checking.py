@@ -54,7 +54,7 @@ def evaluate(
             sources = input_files(linkage, files)
             if not any(source.has(name) for source in sources):
                 raise InputError(unknown("column", name, [one for source in sources for one in source.columns]))
-            values = linkage.values(sources, [name], np.arange(len(linkage.id)))
+            values = linkage.values(sources, [[name]], np.arange(len(linkage.id)))[0]
         rates.append(judge.link_rates(values, known))
         rates[-1].insert(0, "column", name)
     scores = judge.score(known) if known else Scores({}, pd.DataFrame(), pd.DataFrame())
@@ -80,5 +80,7 @@ def explain(
 
 def review(result: ResultLike, *, limit: int | None = None, files: Sequence[Any] | None = None) -> pd.DataFrame:
     """The undecided pairs side by side, the most doubtful first. Fill in `match`, and pass the table as `known`."""
+    if limit is not None and limit < 1:
+        raise InputError(f"limit must be 1 or more, not {limit}")
     linkage = linkage_of(result)
     return side_by_side(linkage, input_files(linkage, files), undecided(linkage)[:limit])

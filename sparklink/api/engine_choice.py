@@ -69,12 +69,14 @@ def choose_engine(
         return LocalEngine(progress, Path(here) if here else None)
     spark = session_for(sources, master, progress)
     from sparklink.engines.spark import SparkEngine
-    from sparklink.engines.spark_work import CachedWork, StoredWork
+    from sparklink.engines.spark_work import CachedWork, CheckpointedWork, StoredWork
 
-    cache = CachedWork(spark, session.is_on_this_machine(spark))
-    if cache.one_machine and here:
-        return SparkEngine(progress, spark, StoredWork(spark, f"file:{Path(here).resolve()}", cache))
-    return SparkEngine(progress, spark, StoredWork(spark, os.fspath(work)) if work else cache)
+    scratch = CheckpointedWork(spark) if session.is_on_this_machine(spark) else None
+    if scratch and here:
+        return SparkEngine(progress, spark, StoredWork(spark, f"file:{Path(here).resolve()}", scratch))
+    if work:
+        return SparkEngine(progress, spark, StoredWork(spark, os.fspath(work)).checked())
+    return SparkEngine(progress, spark, scratch or CachedWork(spark))
 
 
 def _wants_spark(sources: Sequence[Source]) -> bool:

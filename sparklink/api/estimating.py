@@ -10,7 +10,8 @@ import pyarrow as pa
 from sparklink.analysis import regression
 from sparklink.analysis.joining import Joiner
 from sparklink.analysis.linkage import Linkage
-from sparklink.analysis.merging import Merging, expected_values
+from sparklink.analysis.merging import Merging, merge_values
+from sparklink.analysis.variables import Spelling
 from sparklink.api.engine_choice import choose_engine, open_sources
 from sparklink.api.inputs import input_files
 from sparklink.api.progress import LoggedProgress
@@ -18,18 +19,17 @@ from sparklink.api.result import ResultLike, linkage_of
 from sparklink.errors import InputError, unknown
 from sparklink.options import as_list
 from sparklink.records.inputs import of_file
-from sparklink.records.reading import ReadOptions
 
 _FAMILIES = {"gaussian": "Gaussian", "binomial": "Binomial", "poisson": "Poisson"}
 
 
-def expected(
-    result: ResultLike, other: Any, columns: str | Sequence[str], *, onto: str = "a", one_to_one: bool = False
+def expected_values(
+    result: ResultLike, other: Any, columns: str | Sequence[str], *, onto: str = "a", pairs: str = "candidates"
 ) -> Any:
     """For each record of the file `onto`, the expected value of columns of the `other` file.
 
-    It is the mean over the record's candidates, weighted by probability; or with `one_to_one`, the link's value times
-    its probability. The table has `id`, `match_probability` and the columns, and is on Spark if an input is.
+    It is the mean over the record's candidates, weighted by probability; or with ``pairs="links"``, the link's value
+    times its probability. The table has `id`, `match_probability` and the columns, and is on Spark if an input is.
     """
     linkage, progress, names = _two_files(result, onto), LoggedProgress(), as_list(columns)
     if not linkage.job.id:
@@ -37,11 +37,16 @@ def expected(
     own_id = of_file(linkage.job.id, onto == "a")
     if not names or len({*names, own_id, "id", "match_probability"}) < len(names) + len({own_id, "id"}) + 1:
         raise InputError("name one column or more, each once, and none of them id or match_probability")
-    pairs, entities = map(linkage.contents.source, ("links" if one_to_one else "candidates", "entities"))
-    (values,) = open_sources([other], ReadOptions(), None, None, progress, "other")
-    engine = choose_engine([pairs, entities, values], None, None, None, progress)
-    how = Merging(onto, linkage.contents.summary["records"][onto], one_to_one, names)
-    table = expected_values(engine, how, pairs, entities, values, own_id)
+    if pairs not in ("candidates", "links"):
+        raise InputError(unknown("pairs", pairs, ["candidates", "links"]))
+    weights, entities = map(linkage.contents.source, (pairs, "entities"))
+    read = linkage.job.read.only(onto == "a")
+    (values,) = open_sources([other], read, None, None, progress, "other")
+    how = Merging(
+        onto, linkage.contents.summary["records"][onto], pairs == "links", names, Spelling.of(linkage, onto == "a")
+    )
+    with choose_engine([weights, entities, values], None, None, None, progress) as engine:
+        table = merge_values(engine, how, weights, entities, values, own_id)
     return table.to_pandas() if isinstance(table, pa.Table) else table.frame
 
 
@@ -111,7 +116,7 @@ def _joiner(linkage: Linkage, files: Sequence[Any] | None) -> Joiner:
 
 def _file_of_outcome(joiner: Joiner, formula: str) -> int:
     """The outcome is the first file's if it stays the same whatever record of the second goes with it."""
-    a, b = (np.resize(frame.index, 500) for frame in joiner.frames)
+    a, b = (np.resize(frame.index, max(map(len, joiner.frames))) for frame in joiner.frames)
     outcome = formula.partition("~")[0] + "~ 1"
     first, second = (regression.design(outcome, joiner.join(a, rows))[0] for rows in (b, np.roll(b, 1)))
     return int(not first.equals(second))

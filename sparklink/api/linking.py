@@ -2,11 +2,12 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from sparklink.api.progress import LoggedProgress
 from sparklink.api.result import Result
-from sparklink.api.running import Call
+from sparklink.api.running import Call, Fitted
 from sparklink.errors import InputError
 from sparklink.spec.loading import JobLike
 
@@ -20,7 +21,7 @@ def link(
     settings: Mapping[str, Any] | None = None,
     seed: int = 0,
     known: Any = None,
-    fitted: Path | Result | None = None,
+    fitted: Fitted | None = None,
     after: Path | Result | None = None,
     engine: str | None = None,
     master: str | None = None,
@@ -35,7 +36,7 @@ def link(
         settings: Values to put over the job's, by dotted key, such as ``{"model.iterations": 2000}``.
         seed: The same records, job and seed give the same links.
         known: A table of ``id_a``, ``id_b`` and ``match``, for pairs whose status is known.
-        fitted: A model.json, or a result, whose model is applied without fitting.
+        fitted: A model.json, a result or its `model`, to apply without fitting.
         after: An earlier result. Only the records that it lacks are linked, and its entities keep their ids.
         engine: ``"local"`` or ``"spark"``. By default, Spark is used when the input calls for it.
         master: The Spark master or Spark Connect address, if no session exists.
@@ -44,10 +45,8 @@ def link(
     Raises:
         InputError: For a mistake in the call, the job or the files.
     """
-    overlay = list((settings or {}).items())
-    return Call(at_least_two(files), job, model, overlay, seed, known, fitted, after, engine, master, work).run(
-        LoggedProgress()
-    )
+    call = Call(at_least_two(files), job=job, model=model, settings=_overlay(settings), seed=seed, known=known)
+    return replace(call, fitted=fitted, after=after, engine=engine, master=master, work=work).run(LoggedProgress())
 
 
 def dedupe(
@@ -57,7 +56,7 @@ def dedupe(
     settings: Mapping[str, Any] | None = None,
     seed: int = 0,
     known: Any = None,
-    fitted: Path | Result | None = None,
+    fitted: Fitted | None = None,
     after: Path | Result | None = None,
     engine: str | None = None,
     master: str | None = None,
@@ -67,10 +66,8 @@ def dedupe(
 
     Several files, such as a register and its batches, are deduplicated as one.
     """
-    overlay = list((settings or {}).items())
-    return Call(files, job, model, overlay, seed, known, fitted, after, engine, master, work, dedupe=True).run(
-        LoggedProgress()
-    )
+    call = Call(files, dedupe=True, job=job, model=model, settings=_overlay(settings), seed=seed, known=known)
+    return replace(call, fitted=fitted, after=after, engine=engine, master=master, work=work).run(LoggedProgress())
 
 
 def suggest(*files: Any, settings: Mapping[str, Any] | None = None) -> str:
@@ -78,7 +75,13 @@ def suggest(*files: Any, settings: Mapping[str, Any] | None = None) -> str:
 
     Of `settings`, only those under ``read`` count.
     """
-    return Call(files, settings=list((settings or {}).items())).suggest(LoggedProgress())
+    return Call(files, settings=_overlay(settings)).suggest(LoggedProgress())
+
+
+def _overlay(settings: Mapping[str, Any] | None) -> list[tuple[str, Any]]:
+    if not isinstance(settings, Mapping | None):
+        raise InputError("settings is a mapping of dotted keys to values, such as {'model.iterations': 2000}")
+    return [(str(key), value) for key, value in (settings or {}).items()]
 
 
 def at_least_two(files: Any) -> Any:

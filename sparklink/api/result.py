@@ -6,13 +6,13 @@ from typing import Any
 
 import pandas as pd
 import pyarrow as pa
-import pyarrow.dataset
 
 from sparklink.analysis.linkage import Linkage
 from sparklink.analysis.redeciding import decide_again
 from sparklink.analysis.review import side_by_side, spread
 from sparklink.api.inputs import input_files
 from sparklink.api.target import Target
+from sparklink.errors import InputError
 from sparklink.records.sources import is_spark_frame
 from sparklink.report import result_page
 from sparklink.report.page import Page
@@ -80,6 +80,8 @@ class Result:
 
     def report(self, *, examples: int = 0, files: Sequence[Any] | None = None) -> Page:
         """The whole report. With `examples`, it shows so many pairs, from likely to unlikely, with their values."""
+        if examples < 0:
+            raise InputError(f"examples must be 0 or more, not {examples}")
         if not examples:
             return result_page.report(self._contents)
         linkage = linkage_of(self)

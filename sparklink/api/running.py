@@ -1,8 +1,9 @@
 """A call from Python or the command line, checked and run."""
 
+import json
 import os
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
 from numbers import Integral
 from pathlib import Path
 from typing import Any, TypeVar
@@ -23,10 +24,13 @@ from sparklink.records.opening import open_here
 from sparklink.records.reading import ReadOptions
 from sparklink.records.sources import Source
 from sparklink.spec.loading import JobLike, job_from_text, load_job, read_options
-from sparklink.store.documents import read_document
+from sparklink.store.documents import parse_document, read_document
 from sparklink.suggestion.job_text import suggest_job
 
 Answer = TypeVar("Answer")
+
+
+Fitted = str | os.PathLike[str] | Result | Mapping[str, Any]
 
 
 @dataclass(frozen=True)
@@ -34,17 +38,20 @@ class Call:
     """The arguments of `sparklink.link`."""
 
     files: Sequence[Any]
+    _: KW_ONLY
     job: JobLike | None = None
     model: str | None = None
     settings: Sequence[tuple[str, Any]] = field(default_factory=list)
     seed: int = 0
     known: Any = None
-    fitted: str | os.PathLike[str] | Result | None = None
+    fitted: Fitted | None = None
     after: str | os.PathLike[str] | Result | None = None
     engine: str | None = None
     master: str | None = None
     work: str | os.PathLike[str] | None = None
     dedupe: bool = False
+    carry: Sequence[str] = ()
+    """Besides the job's."""
     own_work: Path | None = None
 
     def run(self, progress: Progress) -> Result:
@@ -61,11 +68,10 @@ class Call:
 
     def _on_engine(self, work: Callable[[Engine, Request], Answer], progress: Progress) -> Answer:
         request = self._request(progress)
+        engine = choose_engine(request.sources, self.engine, self.master, self.work, progress, self.own_work)
         # Tasks already fill the cores, and sums must not depend on how BLAS would split them.
-        with threadpool_limits(1):
-            return work(
-                choose_engine(request.sources, self.engine, self.master, self.work, progress, self.own_work), request
-            )
+        with engine, threadpool_limits(1):
+            return work(engine, request)
 
     def _sources(self, read: ReadOptions, progress: Progress) -> list[Source]:
         if not self.files:
@@ -90,6 +96,7 @@ class Call:
             sources = self._sources(read_options(overlay), progress)
             job = load_job(job_from_text(suggest_job(sources)), overlay)
             progress.note(f"no job was given, so these fields were chosen: {in_words(list(job.fields), 40)}")
+        job = job.model_copy(update={"carry": tuple(dict.fromkeys([*job.carry, *self.carry]))})
         if earlier and not job.id:
             raise InputError("a batch is told from the earlier records by their ids, so the job needs `id`")
         request = Request(
@@ -105,10 +112,13 @@ class Call:
         return request
 
 
-def _model_document(given: str | os.PathLike[str] | Result) -> dict[str, Any]:
-    if isinstance(given, Result) or not local_path(given) or Path(given).is_dir():
+def _model_document(given: Fitted) -> dict[str, Any]:
+    if isinstance(given, Mapping):
+        label, document = "fitted", parse_document(json.dumps(dict(given), default=str), "fitted")
+    elif isinstance(given, Result) or not local_path(given) or Path(given).is_dir():
         return contents_of(given).model
-    document = read_document(Path(given))
+    else:
+        label, document = str(given), read_document(Path(given))
     if "job" not in document:
-        raise InputError(f"{given} is not a model.json: it holds no job")
+        raise InputError(f"{label} is not a model.json: it holds no job")
     return document

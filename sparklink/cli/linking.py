@@ -4,13 +4,11 @@ import json
 from collections.abc import Callable
 
 from sparklink.api.linking import at_least_two
-from sparklink.api.result import contents_of
 from sparklink.api.running import Call
 from sparklink.api.target import Target
 from sparklink.cli import options, words
-from sparklink.cli.scheduling import STOPS, Rejected, StopAfter, Stopped, own_work, shortfall
+from sparklink.cli.scheduling import Schedule
 from sparklink.cli.screen import screen
-from sparklink.errors import InputError
 from sparklink.spec.loading import parse_setting
 
 _HEADLINE = ("records", "links", "entities", "expected_precision", "expected_recall", "overlap", "seconds")
@@ -39,33 +37,25 @@ def _command(is_dedupe: bool, name: str, purpose: str) -> Callable[..., None]:
         min_link_rate: options.MinLinkRate = 0,
         stop_after: options.StopAfter = None,
     ) -> None:
-        if stop_after and (stop_after not in STOPS or not work):
-            raise InputError(f"--stop-after takes one of {', '.join(STOPS)}, and needs --work to keep the stages in")
-        overlay, files = list(map(parse_setting, settings or [])), files if is_dedupe else at_least_two(files)
-        overlay += [("carry", carry)] * bool(carry)
+        call = Call(
+            files if is_dedupe else at_least_two(files),
+            dedupe=is_dedupe,
+            job=config,
+            model=model,
+            settings=list(map(parse_setting, settings or [])),
+            seed=seed,
+            known=known,
+            fitted=fitted,
+            after=after,
+            engine=engine,
+            master=master,
+            work=work,
+            carry=carry or (),
+        )
+        schedule = Schedule(Target(out, master), overwrite, table_format, min_precision, min_link_rate, stop_after)
         with screen(quiet, log_format) as progress:
-            (target := Target(out, master)).check(overwrite, table_format)
-            with own_work(target.path) as stages:
-                call = Call(
-                    files, config, model, overlay, seed, known, fitted, after, engine, master, work, is_dedupe, stages
-                )
-                try:
-                    result = call.run(StopAfter(progress, stop_after))
-                except Stopped:
-                    progress.note(
-                        f"stopped after the stage {stop_after}; the same command without --stop-after goes on"
-                    )
-                    return
-                if fault := shortfall(result.summary, min_precision, min_link_rate):
-                    target, overwrite = (
-                        Target(f"{target.path.resolve() if target.path else out.rstrip('/')}_rejected", master),
-                        True,
-                    )
-                with progress.step("write", None):
-                    target.save(contents_of(result), overwrite, table_format)
-            if fault:
-                raise Rejected(f"{fault}; {out} is as it was, and the result is in {target.location}")
-        if not quiet:
+            result = schedule.run(call, progress)
+        if result and not quiet:
             closing = words.closing_summary(result.summary, out)
             print(json.dumps({key: result.summary[key] for key in _HEADLINE}) if log_format == "json" else closing)
 
@@ -97,7 +87,17 @@ def plan(
 ) -> None:
     """Show a job's blocks, pairs, largest keys, expected loss and cost, without running it."""
     overlay = list(map(parse_setting, settings or []))
-    call = Call(files, config, model, overlay, seed, engine=engine, master=master, work=work, dedupe=len(files) == 1)
+    call = Call(
+        files,
+        job=config,
+        model=model,
+        settings=overlay,
+        seed=seed,
+        engine=engine,
+        master=master,
+        work=work,
+        dedupe=len(files) == 1,
+    )
     with screen(quiet) as progress:
         planned = call.plan(progress)
     print(json.dumps(planned, indent=2) if as_json else words.plan_in_words(planned))

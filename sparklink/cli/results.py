@@ -69,6 +69,8 @@ def evaluate(
     overwrite: Replace = False,
 ) -> None:
     """Score a result against a full or partial truth, and show who is being missed."""
+    if errors and not truth:
+        raise InputError("--errors needs --truth, which tells the false and missed links")
     for path in (errors, html):
         _check_free(path, overwrite)
     found = checking.evaluate(folder, truth, partial=partial, by=by or (), files=files)
@@ -113,6 +115,8 @@ def decide(
 
 
 def _check_free(path: Path | None, overwrite: bool) -> None:
+    if path and path.is_dir():
+        raise InputError(f"{path} is a folder; name a file")
     if path and path.exists() and not overwrite:
         raise InputError(f"{path} exists; choose another name, or replace it with --overwrite")
     if path and not path.parent.is_dir():

@@ -3,14 +3,18 @@
 import shutil
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock, Timeout
 
+from sparklink.api.result import Result, contents_of
+from sparklink.api.running import Call
+from sparklink.api.target import Target
 from sparklink.engines.base import Progress
 from sparklink.errors import InputError
+from sparklink.store.folder import tidy
 
 STOPS = {"pilot": "compare", "compare": "merge", "merge": "sample", "sample": "decide"}
 """The stages that are kept in the work location, and the step that follows each."""
@@ -20,35 +24,72 @@ class Rejected(Exception):
     """A result that is below a bound that the user set."""
 
 
-class Stopped(Exception):
+class _Stopped(Exception):
     """The run has come as far as it was asked to."""
 
 
 @dataclass(frozen=True)
-class StopAfter:
+class _StopAfter:
     progress: Progress
     stage: str | None
 
     def step(self, label: str, tasks: int | None) -> AbstractContextManager[Callable[[], None]]:
         if self.stage and label in list(STOPS.values())[list(STOPS).index(self.stage) :]:
-            raise Stopped
+            raise _Stopped
         return self.progress.step(label, tasks)
 
     def note(self, message: str) -> None:
         self.progress.note(message)
 
 
-def shortfall(summary: dict[str, Any], min_precision: float, min_link_rate: float) -> str | None:
-    """The link rate is the records that joined an entity, as a share of those that could."""
-    records = list(summary["records"].values())
-    could = sum(records) - (max(records) if len(records) > 1 else 0)
-    found = {
-        "expected precision": (summary["expected_precision"], min_precision),
-        "link rate": ((sum(records) - summary["entities"]) / could, min_link_rate),
-    }
-    return next(
-        (f"the {name} is {is_:.4f}, below {least:g}" for name, (is_, least) in found.items() if is_ < least), None
-    )
+@dataclass(frozen=True)
+class Schedule:
+    target: Target
+    overwrite: bool
+    table_format: str
+    min_precision: float
+    min_link_rate: float
+    stop_after: str | None
+
+    def run(self, call: Call, progress: Progress) -> Result | None:
+        """Run a call and store its result. There is none if it was asked to stop before the end."""
+        if self.stop_after and (self.stop_after not in STOPS or not call.work):
+            raise InputError(f"--stop-after takes one of {', '.join(STOPS)}, and needs --work to keep the stages in")
+        self.target.check(self.overwrite, self.table_format)
+        if self.min_precision or self.min_link_rate:
+            self._rejected.check(True, self.table_format)
+        with own_work(self.target.path) as stages:
+            try:
+                result = replace(call, own_work=stages).run(_StopAfter(progress, self.stop_after))
+            except _Stopped:
+                progress.note(f"stopped after the stage {self.stop_after}; without --stop-after, the command goes on")
+                return None
+            fault = self._shortfall(result.summary)
+            with progress.step("write", None):
+                target, overwrite = (self._rejected, True) if fault else (self.target, self.overwrite)
+                target.save(contents_of(result), overwrite, self.table_format)
+        if fault:
+            raise Rejected(f"{fault}; {self.target.location} is as it was, and the result is in {target.location}")
+        return result
+
+    @property
+    def _rejected(self) -> Target:
+        place = self.target.path.resolve() if self.target.path else str(self.target.location).rstrip("/")
+        return replace(self.target, location=f"{place}_rejected")
+
+    def _shortfall(self, summary: dict[str, Any]) -> str | None:
+        """The link rate is the records that joined an entity, as a share of those that could."""
+        records = list(summary["records"].values())
+        could = sum(records) - (max(records) if len(records) > 1 else 0)
+        # With no links the summary's precision is 1, but only a batch has good reason to have none.
+        precision = summary["expected_precision"] if summary["links"] or "batch" in summary else 0.0
+        for name, found, least in (
+            ("expected precision", precision, self.min_precision),
+            ("link rate", (sum(records) - summary["entities"]) / could, self.min_link_rate),
+        ):
+            if found < least:
+                return f"the {name} is {found:.4f}, below {least:g}"
+        return None
 
 
 @contextmanager
@@ -67,6 +108,7 @@ def own_work(out: Path | None) -> Iterator[Path | None]:
         raise InputError(f"another run is writing {out}; wait for it, or choose another folder") from None
     finished = False
     try:
+        tidy(out)
         yield folder
         finished = True
     finally:

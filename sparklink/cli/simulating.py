@@ -4,14 +4,15 @@ import tempfile
 from pathlib import Path
 from typing import Annotated
 
-import pandas as pd
 import typer
 
+from sparklink.api.checking import evaluate
 from sparklink.cli import linking, options
-from sparklink.errors import InputError, unknown
+from sparklink.errors import InputError
 from sparklink.simulation.files import write_simulation
 from sparklink.simulation.scenario import Scenario
-from sparklink.spec.loading import explain
+from sparklink.spec.loading import first_problem
+from sparklink.store.folder import check_format
 
 _USUAL = {name: field.default for name, field in Scenario.model_fields.items()}
 
@@ -36,12 +37,11 @@ def simulate(
 ) -> None:
     """Write files of made-up people, with their truth and a job file."""
     given = {name: value for name, value in locals().items() if name in _USUAL} | {"mechanism": mechanism.lower()}
-    if kind not in ("csv", "parquet"):
-        raise InputError(unknown("format", kind, ["csv", "parquet"]))
+    check_format(kind)
     try:
         scenario = Scenario.model_validate(given)
     except ValueError as error:
-        raise InputError(explain(error)) from None
+        raise InputError(first_problem(error)) from None
     paths = write_simulation(scenario, out, "csv" if kind == "csv" else "parquet", overwrite)
     print(f"Wrote {', '.join(path.name for path in paths)}, truth.{kind} and job.yaml in {out}.")
 
@@ -57,11 +57,6 @@ def demo(
     files = list(map(str, write_simulation(Scenario(records=3000), out, "csv", overwrite)))
     print(f"sparklink link {' '.join(files)} --config {out / 'job.yaml'} --out {out / 'result'}", flush=True)
     linking.link(files, str(out / "result"), out / "job.yaml", engine=engine, master=master, overwrite=overwrite)
-    entity, links = (
-        pd.read_csv(out / "truth.csv").set_index("rec_id")["entity"],
-        pd.read_parquet(out / "result/links.parquet"),
-    )
-    right = (links["id_a"].map(entity) == links["id_b"].map(entity)).sum()
-    print(
-        f"By the truth, {right:,} of the {len(links):,} links are right, of {entity.duplicated().sum():,} true matches."
-    )
+    figures = evaluate(out / "result", out / "truth.csv").figures
+    links, right = figures["links"], figures["links"] - figures["false_links"]
+    print(f"By the truth, {right:,} of the {links:,} links are right, of {figures['true_links']:,} true matches.")

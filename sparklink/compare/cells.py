@@ -33,11 +33,6 @@ class Sieve:
     """The odds from which a cell keeps all its ids."""
     seed: int = 0
 
-    @staticmethod
-    def keeping_all(layout: Layout, most_ids: int = ALL_IDS, seed: int = 0) -> "Sieve":
-        flat = Classes.single(layout.normalise(np.ones(layout.width)))
-        return Sieve(flat, flat, most_ids=most_ids, seed=seed)
-
     def log_ratio(self, layout: Layout, patterns: Array) -> Array:
         """log(m ÷ u) of each pattern."""
         number, first = numbered(patterns)

@@ -1,5 +1,6 @@
 """Entities from pairs: groups merge, strongest pair first, while the evidence over all their cross pairs favours it."""
 
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,9 +22,15 @@ CERTAIN = 1e9
 """The evidence of a known match; its negative is that of a known non-match."""
 
 
-def evidence_of(probability: Array, threshold: float) -> Array:
-    """Each pair's log odds, less those from which a pair alone would be linked."""
-    return np.clip(logit(np.clip(probability, 1e-15, 1 - 1e-15)) - logit(threshold), ABSENT, STRONGEST)
+def evidence_of(probability: Array, tie: Array, known: Array, threshold: float) -> Array:
+    """Each pair's log odds, less those from which a pair alone would be linked. A tie never speaks for a link."""
+    evidence = logit(np.clip(probability, 1e-15, 1 - 1e-15)) - logit(threshold)
+    return np.where(known, CERTAIN * (2 * probability - 1), np.clip(evidence, ABSENT, np.where(tie, 0, STRONGEST)))
+
+
+def file_bits(sources: Sequence[str], duplicates: Collection[str]) -> tuple[int, ...]:
+    """For `Groups.files`: each file's bit if it is free of duplicates, else 0."""
+    return tuple(0 if name in duplicates else 1 << k for k, name in enumerate(sources))
 
 
 @dataclass(frozen=True)

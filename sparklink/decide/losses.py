@@ -1,14 +1,12 @@
 """The Bayes estimate under Sadinle's losses (fabl, appendix 8.1), and the other ways to decide."""
 
-from typing import Annotated, Self
+from typing import Self
 
 import numpy as np
-from pydantic import Field, PositiveFloat, model_validator
+from pydantic import PositiveFloat, model_validator
 
-from sparklink.options import Options
+from sparklink.options import Options, Share
 from sparklink.segments import Array
-
-Share = Annotated[float, Field(gt=0, lt=1)]
 
 LOWEST_FOR_FDR = 0.05
 """A false discovery rate never makes a link of a pair that is less likely."""
@@ -26,6 +24,10 @@ class Losses(Options):
     review: PositiveFloat | None = None
     """Leaving a record to a person."""
 
+    @property
+    def of_links(self) -> tuple[float, float]:
+        return self.false_match, self.wrong_match
+
 
 class Decision(Options):
     """Links minimise the expected loss, unless a `threshold` or a false discovery rate `fdr` is given."""
@@ -40,19 +42,21 @@ class Decision(Options):
     def _one_way(self) -> Self:
         if self.threshold and self.fdr:
             raise ValueError("give a threshold or an fdr, not both")
+        if (self.threshold or self.fdr) and self.losses and self.losses.of_links != Losses().of_links:
+            raise ValueError("with a threshold or an fdr, the losses false_match and wrong_match have no effect")
         return self
 
     def with_default(self, threshold: float | None) -> "Decision":
         """With a model's own threshold, if no way to decide was given."""
         return self if self.losses or self.threshold or self.fdr else self.model_copy(update={"threshold": threshold})
 
-    def gain(self, probability: Array, no_match: Array) -> Array:
+    def gain(self, probability: Array, no_match: Array, tie: Array) -> Array:
         """What linking each pair saves over the best of not linking and review. Only a positive gain can link."""
         if self.threshold or self.fdr:
-            return probability * (probability >= (self.threshold or LOWEST_FOR_FDR))
+            return probability * (probability >= (self.threshold or LOWEST_FOR_FDR)) * ~tie
         losses = self.losses or Losses()
         linking = losses.false_match * no_match + losses.wrong_match * np.maximum(1 - probability - no_match, 0)
-        return np.minimum(losses.false_non_match * (1 - no_match), losses.review or np.inf) - linking
+        return (np.minimum(losses.false_non_match * (1 - no_match), losses.review or np.inf) - linking) * ~tie
 
     def threshold_for(self, counts: Array) -> float:
         """The probability above which a pair with no rival is linked, given the histogram of all pairs."""
@@ -66,6 +70,11 @@ class Decision(Options):
         """Whether review is cheaper than leaving a record unlinked."""
         losses = self.losses or Losses()
         return losses.false_non_match * (1 - no_match) > (losses.review or np.inf)
+
+
+def is_open(record: Array, link: Array, one_link_each: bool) -> Array:
+    """Whether each pair could still become a link: it is none, and its record is not used up by another."""
+    return ~(np.isin(record, record[link]) if one_link_each else link)
 
 
 def bin_of(probability: Array) -> Array:

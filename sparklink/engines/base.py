@@ -1,11 +1,12 @@
 """The few operations that the pipeline is written in."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from time import perf_counter
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 import numpy as np
 import pyarrow as pa
@@ -77,6 +78,20 @@ class Engine(ABC):
     @property
     @abstractmethod
     def name(self) -> str: ...
+
+    @property
+    def most_passes(self) -> float:
+        return math.inf
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        with suppress(*[Exception] * bool(kind)):  # What stopped the run may stop this too, and matters more.
+            self.close()
+
+    def close(self) -> None:  # noqa: B027
+        """Free the stages that are neither lasting nor part of a table."""
 
     def run(self, label: str, task: Task, inputs: Inputs, tasks: int, lasting: bool = False) -> Stage:
         """Run a function for each task that has input, now. A `lasting` stage is kept for later runs.

@@ -46,6 +46,13 @@ class Place:
         else:
             writer.options(**self.options).parquet(self.address(*names))
 
+    def erase(self, *names: str) -> None:
+        """A folder is left empty, since a DataFrame cannot remove one."""
+        if self.is_tables:
+            self.spark.sql(f"DROP TABLE IF EXISTS {self.address(*names)}")
+        else:
+            self.write(self.spark.range(0, numPartitions=1), "overwrite", *names)
+
     def read(self, *names: str, schema: str | None = None) -> Any:
         if self.is_tables:
             return self.spark.read.table(self.address(*names))

@@ -78,3 +78,9 @@ def is_on_this_machine(spark: Any) -> bool:
     if "connect" in type(spark).__module__:
         return False
     return bool(spark.conf.get("spark.master", "").startswith("local"))
+
+
+def first_line(error: Exception) -> str:
+    """The cause in one of Spark's errors, which run to pages."""
+    lines = (line.strip(": ") for line in str(error).splitlines() if not line.startswith("An error occurred"))
+    return next(lines, type(error).__name__)

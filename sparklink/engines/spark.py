@@ -1,9 +1,10 @@
 """The Spark engine. It uses only what Spark 3.5's DataFrame API and Spark Connect offer."""
 
+import math
 import re
 import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any
@@ -40,7 +41,8 @@ class SparkEngine(Engine):
         return "spark"
 
     def scan(self, label: str, source: Source, columns: Sequence[str], function: Scan) -> Stage:
-        with self.step(label), _users_errors():
+        failures = source.failures() if isinstance(source, SparkSource) else nullcontext()
+        with self.step(label), failures, _users_errors():
             if isinstance(source, SparkSource):
                 placed = source.chosen(columns).withColumn("position", functions.monotonically_increasing_id())
                 rows = placed.mapInArrow(partial(spark_tasks.run_scan, function, columns), spark_tasks.ROWS)
@@ -53,10 +55,20 @@ class SparkEngine(Engine):
             else:
                 assert isinstance(source, LocalSource)
                 rows = self._ship(source, columns, function)
-            return Stage(uuid.uuid4().hex, self.work.keep(rows, None))
+            # Spark finds cached rows by their plan, which does not change when a file is written anew.
+            identity = uuid.uuid4().hex
+            return Stage(identity, self.work.keep(rows.where(functions.lit(identity).isNotNull()), None))
 
     def release(self, stage: Stage) -> None:
-        """Spark frees it once nothing refers to it."""
+        self.work.release(stage.parcels)
+
+    def close(self) -> None:
+        self.work.close()
+
+    @property
+    def most_passes(self) -> float:
+        """With lineage, each pass makes the plans some twenty times as large."""
+        return 2 if self.work.keeps_lineage else math.inf
 
     def _executors_see(self, source: Stored) -> bool:
         if is_on_this_machine(self.spark):
@@ -72,6 +84,8 @@ class SparkEngine(Engine):
         return gather((row.port, unpack(row.payload)) for row in sorted(rows, key=lambda row: (row.sender, row.serial)))
 
     def table(self, ports: Sequence[Port], schema: pa.Schema) -> Packed:
+        for port in ports:
+            self.work.hand_over(port.stage.parcels)
         return Packed(self._union([("", port) for port in ports]).select("payload"), schema)
 
     def _defer(self, label: str, task: Task, wiring: Wiring, tasks: int) -> Any:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from sparklink.engines.session import first_line
 from sparklink.errors import InputError
 from sparklink.records.csv_files import find_dialect
 from sparklink.records.opening import SparkName
@@ -10,24 +11,24 @@ from sparklink.records.sources import SparkSource
 
 def open_on_spark(spark: Any, named: SparkName) -> SparkSource:
     try:
+        decimal_comma: bool | None = False
         if named.format == "table":
             frame = spark.read.table(named.name)
         elif named.format == "csv":
-            frame = _csv(spark, named)
+            frame, decimal_comma = _csv(spark, named)
         else:
             frame = spark.read.format(named.format).option("mode", "FAILFAST").load(named.name)
-        source = SparkSource(named.label, frame)
+        source = SparkSource(named.label, frame, decimal_comma)
         if source.columns:
             return source
     except InputError:
         raise
     except Exception as error:  # Spark has no one type for a source that it cannot open.
-        lines = [line.strip(": ") for line in str(error).splitlines() if not line.startswith("An error occurred")]
-        raise InputError(f"{named.label}: Spark cannot open it as {named.format}: {lines[0]}") from None
+        raise InputError(f"{named.label}: Spark cannot open it as {named.format}: {first_line(error)}") from None
     raise InputError(f"{named.label} has no columns")
 
 
-def _csv(spark: Any, named: SparkName) -> Any:
+def _csv(spark: Any, named: SparkName) -> tuple[Any, bool | None]:
     """Spark's own reader. It takes a file whole, since only that keeps a quoted line break in its row."""
     start = "\n".join(row[0] for row in spark.read.text(named.name).take(200))
     dialect = find_dialect(named.label, start.removeprefix("\ufeff"), named.reading.delimiter)
@@ -36,4 +37,5 @@ def _csv(spark: Any, named: SparkName) -> Any:
             f"{named.label}: a CSV at a URL must start with its header, and be UTF-8 or have read.encoding"
         )
     options = {"header": True, "multiLine": True, "escape": '"', "mode": "FAILFAST", "sep": dialect.delimiter}
-    return spark.read.options(encoding=named.reading.encoding or "utf-8", **options).csv(named.name)
+    options |= {"encoding": named.reading.encoding or "utf-8", "enforceSchema": False}  # Check every file's header.
+    return spark.read.options(**options).csv(named.name), dialect.decimal_comma

@@ -119,6 +119,11 @@ class Method(Options):
             level_counts(priors.m, setting)
             level_counts(priors.u, setting)
 
+    @property
+    def unsaved(self) -> list[str]:
+        """The settings in use whose fit a model.json does not hold."""
+        return []
+
     def inputs(self, setting: Setting) -> tuple[Input, ...]:
         """The columns that `traits` reads, besides the fields'."""
         return ()

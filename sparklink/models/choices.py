@@ -134,9 +134,8 @@ def weight_table(log_odds: Array, unnamed_free: Array | float = 1.0) -> Array:
 
 
 def links_by_kind(keys: Array, kinds: int, shares: Array | None = None) -> Array:
-    """(Q,) The links that choices make, counted whole or by their shares."""
-    counts = np.bincount(keys, shares, 2 * kinds + 1)
-    return (counts[:kinds] + counts[kinds:-1]).astype(np.float64)
+    """(2, Q) The named and the unnamed links that choices make, counted whole or by their shares."""
+    return np.bincount(keys, shares, 2 * kinds + 1)[:-1].reshape(2, -1).astype(np.float64)
 
 
 def by_row(pack: Pack, choices: Choices, shares: Array) -> tuple[Array, Array]:

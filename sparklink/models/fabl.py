@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 from pydantic import PositiveFloat
 
-from sparklink.models import em, gibbs
+from sparklink.models import fabl_em, gibbs
 from sparklink.models.base import Links, Model, Needs, Priors, Setting, level_counts
 from sparklink.models.choices import lay_out
 from sparklink.models.link_prior import LinkPrior
@@ -48,5 +48,5 @@ class Fabl(BetaLinkage):
         if self.method == "gibbs":
             return super().infer(setting, pack, fit, pooled, rng)
         problem, weights = self.problem(setting, pack)
-        shares, fits, _ = em.maximise(problem, weights, fit.match_rate, self.iterations, self.tolerance)
-        return em.at_fixed_parameters(problem, shares, fits, self.draws, rng)
+        shares, fits, _ = fabl_em.maximise(problem, weights, fit.match_rate, self.iterations, self.tolerance)
+        return fabl_em.at_fixed_parameters(problem, shares, fits, self.draws, rng)

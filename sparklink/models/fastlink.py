@@ -15,17 +15,14 @@ from scipy.special import logit
 from sparklink.compare.patterns import Totals
 from sparklink.models import own_u
 from sparklink.models.base import Links, Model, Needs, Setting
-from sparklink.models.em import count_draws
 from sparklink.models.log_linear import MOST_CELLS
-from sparklink.models.pack import Fit, Pack, Posterior
+from sparklink.models.pack import Fit, Pack, Posterior, count_draws
 from sparklink.models.pair_em import Belief, PairFit, fit_pairs
 from sparklink.models.pairwise import PairCounts, match_probability, starting_rate
-from sparklink.options import Options, as_list
+from sparklink.options import Options, Share, as_list
 from sparklink.records.clean import clean_listed
 from sparklink.records.inputs import Input
 from sparklink.segments import Array, numbered, sum_by
-
-Share = Annotated[float, Field(gt=0, lt=1)]
 
 
 class Migration(Options):
@@ -63,7 +60,7 @@ class FastLinkPriors(Options):
 
 
 def _by_field(given: Any) -> Any:
-    given = given if isinstance(given, dict) else dict.fromkeys(as_list(given), "files")
+    given = given if isinstance(given, dict) else dict.fromkeys(as_list(given) or (), "files")
     return {name: {str(k): v for k, v in one.items()} if isinstance(one, dict) else one for name, one in given.items()}
 
 
@@ -87,6 +84,10 @@ class FastLink(Model):
         if self.fitting == "sample":
             return Needs("file", own, own, pairwise=True, totals="none")
         return Needs("block", own, own, pairwise=True, totals="patterns", pooled_totals=self.fitting == "pooled")
+
+    @property
+    def unsaved(self) -> list[str]:
+        return ["reweight"] * bool(self.reweight) + ["log_linear"] * self.log_linear
 
     def check(self, setting: Setting) -> None:
         for name in [*self.reweight, *filter(None, [self.priors.address])]:

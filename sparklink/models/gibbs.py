@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field, NonNegativeInt, model_validator
 
 from sparklink.compare.patterns import Layout
-from sparklink.models.choices import Choices, Kinds, by_row, safe_exp, weight_table
+from sparklink.models.choices import Choices, Kinds, by_row, links_by_kind, safe_exp, weight_table
 from sparklink.models.diagnostics import LARGEST_R_HAT, Trace
 from sparklink.models.link_prior import LinkPrior
 from sparklink.models.matching import Matching, Movers, beliefs
@@ -154,11 +154,7 @@ class _Chain:
         matching.sweep(everyone, start)
 
         def chosen(records: Array | slice = slice(None)) -> Array:
-            """(2, Q) The named and the unnamed links of some records."""
-            return (
-                np.bincount(choices.key[matching.state[records]], minlength=2 * len(kinds) + 1)[:-1].reshape(2, -1)
-                * 1.0
-            )
+            return links_by_kind(choices.key[matching.state[records]], len(kinds))
 
         links, doubtful_shares = chosen(), None
 

@@ -77,6 +77,10 @@ class Larsen(Model, gibbs.Sampling):
         self._level_priors(setting, np.ones(setting.layout.width), np.ones(setting.layout.width))
         if self.draws and self.variant != "one-to-one":
             raise ValueError("draws of the matching need the variant one-to-one; the others draw only counts")
+        if self.variant != "pairs" and (self.priors.m, self.priors.u) != (Priors().m, Priors().u):
+            raise ValueError("priors.m and priors.u are for the variant pairs; the others take hyperpriors")
+        if self.variant == "pairs" and self.hyperpriors.model_dump() != Hyperpriors().model_dump():
+            raise ValueError("the variant pairs has no hyperpriors; it takes priors")
         if self.hyperpriors.match_rate.mean:
             raise ValueError("hyperpriors.match_rate takes no mean: it follows each block's size")
 

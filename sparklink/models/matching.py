@@ -60,11 +60,11 @@ class Matching:
         return moving[self._holder[targets]]
 
     def conditionals(self, movers: Movers, weights: Array) -> Array:
-        """Each mover's full conditional: nothing for a record of A that another holds."""
-        if self.one_to_one:
-            holder = self._holder[movers.choices.target]
-            weights = weights * ((holder == _NOBODY) | (holder == movers.records[movers.choices.record]))
-        return movers.choices.shares(weights)
+        """Each mover's full conditional under one-to-one links: nothing for a record of A that another holds."""
+        holder = self._holder[movers.choices.target]
+        return movers.choices.shares(
+            weights * ((holder == _NOBODY) | (holder == movers.records[movers.choices.record]))
+        )
 
     def sweep(self, movers: Movers, shares: Array) -> None:
         """Every mover proposes from `shares`; in a random order, each gets its proposal if that is free."""

@@ -121,3 +121,9 @@ class Posterior:
     blocks: BlockFits
     draws: list[Array] = field(default_factory=list)
     """The rows that are linked in each stored draw."""
+
+
+def count_draws(mean: float, variance: float, rng: np.random.Generator, draws: int = 400) -> Array:
+    """(1, draws) An `overlap`, by the normal approximation to a sum of independent indicators."""
+    noise = rng.standard_normal(draws // 2) * np.sqrt(max(variance, 0))
+    return np.maximum(mean + rng.permutation(np.concatenate([noise, -noise])), 0)[None, :]

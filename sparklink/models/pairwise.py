@@ -7,8 +7,7 @@ from scipy.special import expit, logit
 
 from sparklink.compare.patterns import Layout, Totals
 from sparklink.models.choices import LARGEST_LOG, Kinds
-from sparklink.models.em import count_draws
-from sparklink.models.pack import BlockFits, Fit, Pack, Posterior
+from sparklink.models.pack import BlockFits, Fit, Pack, Posterior, count_draws
 from sparklink.segments import Array, numbered, sum_by
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from sparklink.decide import losses
-from sparklink.decide.clustering import CERTAIN, Groups, cluster, evidence_of
+from sparklink.decide.clustering import Groups, cluster, evidence_of
 from sparklink.decide.rivals import settle
 from sparklink.engines.base import Engine, Port, Stage
 from sparklink.engines.parcels import Inbox, Parcel, column, scatter, to_table
@@ -47,7 +47,7 @@ class Candidates:
 def form_entities(
     engine: Engine, how: Clustering, files: Sequence[File], found: Sequence[Candidates], earlier: Port | None
 ) -> tuple[Stage, Decisions]:
-    """Ports: `links` and `candidates` as users see them, `members` for `name_entities`, and `merges`."""
+    """Ports: `links` and `candidates` as users see them, `members` for `name_entities`, `merges` and `unmet`."""
     shards = all_shards(files)
     records = {"records": [file.faces for file in files]} | ({"earlier": [earlier]} if earlier else {})
     pairs = {str(k): one.port for k, one in enumerate(found)}
@@ -104,10 +104,7 @@ def _at_b(how: Clustering, task: int, inbox: Inbox) -> Iterator[Parcel]:
 
 
 def _evidence(pairs: pa.Table, threshold: float) -> Array:
-    probability = column(pairs, "probability")
-    evidence = evidence_of(probability, threshold)
-    evidence = np.where(column(pairs, "tie"), np.minimum(evidence, 0), evidence)
-    return np.where(column(pairs, "known"), CERTAIN * (2 * probability - 1), evidence)
+    return evidence_of(column(pairs, "probability"), column(pairs, "tie"), column(pairs, "known"), threshold)
 
 
 def _edges(threshold: float, task: int, inbox: Inbox) -> Iterator[Parcel]:
@@ -138,14 +135,14 @@ def _cluster(how: Clustering, threshold: float, task: int, inbox: Inbox) -> Iter
         "merges", 0, to_table(entity=earlier, into=entity), np.flatnonzero((earlier >= 0) & (earlier != entity))
     )
 
-    link, probability = root[a] == root[b], column(pairs, "probability")
+    probability, together = column(pairs, "probability"), root[a] == root[b]
+    link = together & (probability > 0)
+    yield report("unmet", pairs=np.count_nonzero(column(pairs, "known") & (together != (probability > 0))))
     review = ~link & ~column(pairs, "known") & how.decision.needs_review(1 - probability)
-    shown = _first_file_first(how, pairs)
-    yield Parcel("candidates", task, how.format.candidates(shown, link, review), np.flatnonzero(probability > 0))
-    yield Parcel("links", task, how.format.links(shown), np.flatnonzero(link & (probability > 0)))
-    yield Decisions.tally(
-        probability[probability > 0], link[probability > 0], review, int((column(pairs, "tie") & ~link).sum()) // 2
-    )
+    shown, listed = _first_file_first(how, pairs), (probability > 0) | column(pairs, "known")
+    yield Parcel("candidates", task, how.format.candidates(shown, link, review), np.flatnonzero(listed))
+    yield Parcel("links", task, how.format.links(shown), np.flatnonzero(link))
+    yield Decisions.tally(probability[listed], link[listed], review, int((column(pairs, "tie") & ~link).sum()) // 2)
 
 
 def _first_file_first(how: Clustering, pairs: pa.Table) -> pa.Table:

@@ -1,11 +1,12 @@
 """From candidates to links. Pairs visit A's shards, then B's; only contested ones go further."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from sparklink.decide import losses
 from sparklink.decide.assignment import assign, is_alone
@@ -17,8 +18,8 @@ from sparklink.pipeline.components import by_component
 from sparklink.pipeline.entities import entity_of
 from sparklink.pipeline.files import File, all_shards, home, report
 from sparklink.pipeline.outcome import Decisions, histogram_in
-from sparklink.pipeline.tables import PairFormat, with_face
-from sparklink.segments import position_in
+from sparklink.pipeline.tables import PairFormat, with_decisions, with_face
+from sparklink.segments import Array, numbered
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Deciding:
 @dataclass(frozen=True)
 class Decided:
     stage: Stage
-    """Ports: `links` and `candidates` as users see them, and `linked` pairs at the shards of both records."""
+    """Ports: `links` and `candidates` as users see them, the candidates' `ends`, and `linked` pairs at both shards."""
     decisions: Decisions
 
 
@@ -70,7 +71,7 @@ def _at_a(how: Deciding, task: int, inbox: Inbox) -> Iterator[Parcel]:
     if how.links == "one-to-one":
         tied, settled, _ = settle(a, b, weight, probability, how.copy_odds)
         tie, no_match, probability = tie | tied, np.clip(no_match + probability - settled, 0, 1), settled
-    gain = np.where(tie, 0, how.decision.gain(probability, no_match))
+    gain = how.decision.gain(probability, no_match, tie)
     table = to_table(
         a=a,
         b=b,
@@ -79,6 +80,7 @@ def _at_a(how: Deciding, task: int, inbox: Inbox) -> Iterator[Parcel]:
         no_match=no_match,
         weight=weight,
         tie=tie,
+        known=np.arange(len(pairs)) < len(known),
         gain=gain,
         alone=is_alone(a, gain > 0) | (how.links != "one-to-one"),
     )
@@ -116,14 +118,39 @@ def _finish(how: Deciding, lowest_bin: int, task: int, inbox: Inbox) -> Iterator
     if "won" in inbox:
         link[column(inbox["won"], "row")] = True
     link &= losses.bin_of(probability) >= lowest_bin
-    taken = (position_in(np.unique(b[link]), b) >= 0) & (how.links != "many-to-many")
-    review = ~link & ~taken & how.decision.needs_review(column(pairs, "no_match"))
+    is_open = losses.is_open(b, link, how.links != "many-to-many")
+    review = is_open & how.decision.needs_review(column(pairs, "no_match"))
     order = np.lexsort((a, -probability, b))
     pairs = with_face(pairs, "b", records, how.format.faces[1])
     yield Parcel("candidates", task, how.format.candidates(pairs, link, review), order)
+    yield Parcel("ends", task, pairs.select(["a", "b"]), order)
     yield Parcel("links", task, how.format.links(pairs), order[link[order]])
     linked = to_table(a=a[link], b=b[link], entity=entity_of(a[link]))
     yield Parcel("linked", task, linked)
     yield from scatter("linked_a", linked.select(["a"]), home(a[link]))
-    ties = len(np.unique(b[column(pairs, "tie") & ~taken & (probability > 0.2)]))
-    yield Decisions.tally(probability, link, review, ties)
+    yield _tally(pairs, b, link, review, is_open)
+
+
+def _tally(pairs: pa.Table, b: Array, link: Array, review: Array, is_open: Array) -> Parcel:
+    probability = column(pairs, "probability")
+    ties = len(np.unique(b[column(pairs, "tie") & is_open & (probability > 0.2)]))
+    return Decisions.tally(probability, link, review, ties)
+
+
+def all_passes(engine: Engine, links: Links, decided: Sequence[Decided], b: File) -> Decided:
+    """The port `candidates` with each pair once, as the last pass that scored it has it."""
+    if len(decided) == 1:
+        return decided[0]
+    inputs = {port: [one.stage[port] for one in decided] for port in ("candidates", "ends")}
+    stage = engine.run("decide", partial(_last_word, links), inputs, len(b.shards))
+    return Decided(stage, Decisions.of(engine.collect(stage, "decisions").get("decisions")))
+
+
+def _last_word(links: Links, task: int, inbox: Inbox) -> Iterator[Parcel]:
+    a, b = (column(inbox["ends"], side) for side in "ab")
+    rows = len(a) - 1 - numbered(a[::-1], b[::-1])[1][::-1]
+    pairs, b = inbox["candidates"].take(rows), b[rows]
+    link, review = (pc.equal(pairs["decision"], word).to_numpy() for word in ("link", "review"))
+    is_open = losses.is_open(b, link, links != "many-to-many")
+    yield Parcel("candidates", task, with_decisions(pairs, link, review & is_open))
+    yield _tally(pairs, b, link, review & is_open, is_open)

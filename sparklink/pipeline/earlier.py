@@ -16,7 +16,7 @@ from sparklink.pipeline.files import ID, NUMBER, File, all_shards, home, report
 from sparklink.pipeline.read import shard_of
 from sparklink.pipeline.request import Earlier
 from sparklink.records.clean import as_text
-from sparklink.segments import Array, numbered, sum_by
+from sparklink.segments import Array, numbered, or_by, sum_by
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,6 @@ def _split(bits: list[int], shards: int, task: int, inbox: Inbox) -> Iterator[Pa
 def _describe(task: int, inbox: Inbox) -> Iterator[Parcel]:
     b, entity = (column(inbox["members"], name) for name in ("b", "entity"))
     group, first = numbered(entity)
-    files = np.zeros(len(first), np.int64)
-    np.bitwise_or.at(files, group, column(inbox["members"], "files"))
+    files = or_by(group, column(inbox["members"], "files"), len(first))
     table = to_table(b=b, entity=entity, node=b[first][group], size=np.bincount(group)[group], files=files[group])
     yield from scatter("members", table, home(b))

@@ -1,6 +1,5 @@
 """The entities: one row for every record that was read, and how many are in each combination of files."""
 
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -10,12 +9,13 @@ import numpy as np
 import pyarrow as pa
 
 from sparklink import hashing
+from sparklink.decide.coverage import count_combinations, name_combinations
 from sparklink.engines.base import Engine, Port
 from sparklink.engines.parcels import Inbox, Parcel, column, scatter, to_table
 from sparklink.pipeline.carrying import common_face, face_of, shown
 from sparklink.pipeline.components import by_component, lowest_connected
 from sparklink.pipeline.files import NUMBER, SHARD_SHIFT, File, all_shards, home, rows_of
-from sparklink.segments import Array, numbered, position_in
+from sparklink.segments import Array, position_in
 
 _PER_SHARD = 1_000_000
 """More than any shard's records."""
@@ -61,20 +61,14 @@ def name_entities(
     engine: Engine, files: Sequence[File], members: Sequence[Port], lineage: Lineage | None = None
 ) -> tuple[Any, dict[str, int]]:
     """The table and the counts. `members` give a record `b`, at its shard, its `entity`; any other is its own."""
-    face, shards = common_face(files), all_shards(files)
+    face, shards, sources = common_face(files), all_shards(files), [file.source for file in files]
     inputs: dict[str, Any] = {str(k): file.faces for k, file in enumerate(files)} | {"members": members}
-    task = partial(_name, [file.source for file in files], face, lineage or Lineage(), shards)
+    task = partial(_name, sources, face, lineage or Lineage(), shards)
     named = engine.run("decide", task, inputs, shards)
-    counted = engine.collect(engine.defer("decide", _combinations, {"files": named["files"]}, shards), "counts")[
-        "counts"
-    ]
-    counts = Counter[str]()
-    for bits, entities in sorted(
-        zip(column(counted, "files").tolist(), column(counted, "entities").tolist(), strict=True)
-    ):
-        counts["+".join(file.source for k, file in enumerate(files) if bits >> k & 1)] += entities
+    counted = engine.collect(engine.defer("decide", _combinations, {"files": named["files"]}, shards), "counts")
+    counts = name_combinations(sources, *(column(counted["counts"], name) for name in ("files", "entities")))
     schema = _table("", pa.array([], face), np.zeros(0, np.int64)).schema
-    return engine.table([named["entities"]], schema), dict(counts)
+    return engine.table([named["entities"]], schema), counts
 
 
 def _name(
@@ -106,8 +100,5 @@ def _table(source: str, faces: pa.Array, entity: Array) -> pa.Table:
 
 
 def _combinations(task: int, inbox: Inbox) -> Iterator[Parcel]:
-    entity, first = numbered(column(inbox["files"], "entity"))
-    files = np.zeros(len(first), np.int64)
-    np.bitwise_or.at(files, entity, 1 << column(inbox["files"], "file").astype(np.int64))
-    combination, entities = np.unique(files, return_counts=True)
+    combination, entities = count_combinations(column(inbox["files"], "entity"), column(inbox["files"], "file"))
     yield Parcel("counts", 0, to_table(files=combination, entities=entities))

@@ -8,21 +8,23 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from sparklink.decide.clustering import file_bits
 from sparklink.engines.base import Engine
 from sparklink.engines.parcels import Inbox, Parcel, column
 from sparklink.models.base import Links
 from sparklink.pipeline import entities
+from sparklink.pipeline.blocks import BLOCKS
 from sparklink.pipeline.carrying import common_face
 from sparklink.pipeline.clusters import Candidates, Clustering, form_entities
 from sparklink.pipeline.earlier import Continued, split_by_earlier
 from sparklink.pipeline.files import File
-from sparklink.pipeline.known import Known, KnownRecords, read_known
+from sparklink.pipeline.known import Known, KnownRecords
+from sparklink.pipeline.known_sheet import read_known
 from sparklink.pipeline.model_file import describe_fit
 from sparklink.pipeline.one_pass import Scored, score_pass
-from sparklink.pipeline.outcome import Outcome
+from sparklink.pipeline.outcome import Outcome, not_below
 from sparklink.pipeline.pass_summary import describe_pass, warnings_of
 from sparklink.pipeline.request import Request
-from sparklink.pipeline.sample import BLOCKS, candidate_table
 from sparklink.pipeline.tables import PairFormat
 from sparklink.spec.passes import Pass, passes_of
 
@@ -31,18 +33,17 @@ MERGES = pa.schema({"entity": pa.int64(), "into": pa.int64()})
 
 def link_many(engine: Engine, request: Request, files: Sequence[File]) -> Outcome:
     job, (one,) = request.job, passes_of(request.job)
-    continued = split_by_earlier(engine, request.earlier, files, file_bits(request, files)) if request.earlier else None
-    links: Links = "many-to-many" if job.duplicates else "one-to-one"
-    known = read_known(engine, request.known, files[0], files[-1], links) if request.known else None
+    bits = file_bits([file.source for file in files], job.duplicates)
+    continued = split_by_earlier(engine, request.earlier, files, bits) if request.earlier else None
+    known = read_known(engine, request.known, files, job.duplicates, within=True) if request.known else None
+    # No comparison scores a known pair, in either order; they join the candidates in the clustering.
+    pairs = (known.seen_as(one.fields, False) if known else Known.nothing()).in_both_orders()
+    pairs = pairs.without_matches(keep_pairs=True)
 
     scored = []
     for a, b, its in comparisons(
         request, one, continued.new if continued else files, continued.old if continued else []
     ):
-        pairs = Known.nothing()
-        if known and {a.source, b.source} == {files[0].source, files[-1].source}:
-            pairs = known.seen_as(one.fields, a.source != files[0].source)
-            pairs = (pairs.in_both_orders() if a.source == b.source else pairs).without_matches(keep_pairs=True)
         scored.append(score_pass(engine, job, request.plan(engine, its, 1, a, b), pairs, 1, request.seed))
 
     found = [Candidates(done.sampled["candidates"], _copy_odds(done)) for done in scored]
@@ -55,9 +56,7 @@ def link_many(engine: Engine, request: Request, files: Sequence[File]) -> Outcom
         outcome,
         tables=outcome.tables
         | ({"blocks": engine.table([done.sampled["blocks"] for done in scored], BLOCKS)} if scored else {}),
-        matches=np.maximum(matches, outcome.decisions.expected_right)
-        if matches.mean() < outcome.decisions.expected_right
-        else matches,
+        matches=not_below(matches, outcome.decisions.expected_right),
         passes=[describe_pass(done) for done in scored],
         fits=request.fitted["passes"] if request.fitted else [describe_fit(done) for done in scored],
         overlaps={
@@ -69,10 +68,6 @@ def link_many(engine: Engine, request: Request, files: Sequence[File]) -> Outcom
         warnings=outcome.warnings
         + [label + text for label, done in zip(labels, scored, strict=True) for text in warnings_of(done)],
     )
-
-
-def file_bits(request: Request, files: Sequence[File]) -> tuple[int, ...]:
-    return tuple(0 if file.source in request.job.duplicates else 1 << k for k, file in enumerate(files))
 
 
 def comparisons(
@@ -106,12 +101,13 @@ def into_entities(
     first = request.earlier.summary["next_entity"] if request.earlier else 0
     names = tuple(one.setting.names)
     pair_format = PairFormat((face, face), False, names, names, one.layout, 1, with_sources=len(files) > 1)
+    certain = known.seen_as(one.fields, False) if known else Known.nothing()
     how = Clustering(
         decision=one.decision,
         file_of_shard=np.concatenate([np.full(len(file.shards), k) for k, file in enumerate(files)]),
         sources=tuple(file.source for file in files),
-        bits=file_bits(request, files),
-        known=_as_candidates(known.seen_as(one.fields, False) if known else Known.nothing()),
+        bits=file_bits([file.source for file in files], request.job.duplicates),
+        known=certain.in_order().as_candidates(np.zeros(len(certain.a))),
         first_entity=first,
         format=pair_format,
     )
@@ -123,6 +119,10 @@ def into_entities(
         "blocks": engine.table([stage["blocks"]], BLOCKS),
     }
     members, retired, warnings, more = [stage["members"]], None, [], dict[str, Any]()
+    if known and (unmet := engine.collect(stage, "unmet").get("unmet")) and (count := column(unmet, "pairs").sum()):
+        warnings.append(
+            f"{count:,} known pairs could not be followed: they contradict each other, an entity or `duplicates`."
+        )
     if continued:
         merges = engine.collect(stage, "merges").get("merges", MERGES.empty_table())
         retired, tables["merges"] = (
@@ -143,9 +143,3 @@ def into_entities(
 
 def _memberships(task: int, inbox: Inbox) -> Iterator[Parcel]:
     yield Parcel("members", task, inbox["members"].select(["b", "entity"]))
-
-
-def _as_candidates(known: Known) -> pa.Table:
-    certain = known.is_match * 1.0
-    a, b = np.minimum(known.a, known.b), np.maximum(known.a, known.b)
-    return candidate_table(a, b, known.pattern, certain, 1 - certain, 0 * certain, certain < 0)

@@ -1,6 +1,5 @@
 """What any way of linking hands back."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -34,11 +33,6 @@ class Decisions:
         counts = (0 if tallies is None else int(column(tallies, name).sum()) for name in ("reviews", "ties"))
         return Decisions(histogram_in(tallies, "links"), histogram_in(tallies, "others"), *counts)
 
-    @staticmethod
-    def total(parts: "Sequence[Decisions]") -> "Decisions":
-        links, others = (np.sum([getattr(part, name) for part in parts], axis=0) for name in ("links", "others"))
-        return Decisions(links, others, sum(part.reviews for part in parts), sum(part.ties for part in parts))
-
     @property
     def count(self) -> int:
         return int(self.links[0].sum())
@@ -46,6 +40,11 @@ class Decisions:
     @property
     def expected_right(self) -> float:
         return float(self.links[1].sum())
+
+
+def not_below(draws: Array, found: float) -> Array:
+    """Draws of the matches, raised if on average they are fewer than the links are expected to hold."""
+    return np.maximum(draws, found) if draws.mean() < found else draws
 
 
 def histogram_in(tallies: pa.Table | None, name: str) -> Array:

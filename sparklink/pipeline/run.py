@@ -9,7 +9,7 @@ from sparklink.pipeline.many_files import link_many
 from sparklink.pipeline.model_file import model_document
 from sparklink.pipeline.read import read_files, source_name
 from sparklink.pipeline.request import Request
-from sparklink.pipeline.summary import summarise
+from sparklink.pipeline.summary import describe_inputs, summarise
 from sparklink.pipeline.tuples import link_tuples
 from sparklink.pipeline.two_files import link_two
 from sparklink.spec.passes import passes_of
@@ -20,10 +20,15 @@ MOST_FILES = 60
 
 def run(engine: Engine, request: Request) -> Contents:
     start, job = perf_counter(), request.job
+    if len(job.passes) > engine.most_passes:
+        raise InputError(
+            f"on a cluster, more than {engine.most_passes} passes need a work location; name one with `work`"
+        )
+    inputs = describe_inputs(request.sources)  # Before they are read, in case they change meanwhile.
     files, warnings = read_files(engine, request.sources, job)
     link = link_tuples if by_tuples(request) else link_many if by_clusters(request) else link_two
     outcome = link(engine, request, files)
-    summary = summarise(engine, request, files, outcome, warnings, perf_counter() - start)
+    summary = summarise(engine, request, files, outcome, warnings, perf_counter() - start) | inputs
     return Contents(outcome.tables, summary, model_document(job, outcome.fits), request.sources)
 
 
@@ -35,6 +40,10 @@ def check_request(request: Request) -> None:
     sources = [source_name(k) for k in range(count)]
     if odd := set(job.duplicates) - set(sources):
         raise InputError(f"duplicates: there is no file {min(odd)!r}; the files are {', '.join(sources)}, in order")
+    if request.fitted and (unsaved := [name for one in passes_of(job) for name in one.method.unsaved]):
+        raise InputError(f"a saved model does not hold the fit of model.{unsaved[0]}; fit anew, on all the records")
+    if len(job.passes) > 1 and any(getattr(one.method, "draws", 0) for one in passes_of(job)):
+        raise InputError("model.draws: a later pass starts from the links of the earlier ones, so draws take one pass")
     if not (by_clusters(request) or by_tuples(request)):
         return
     what = "deduplication" if count == 1 else "a batch" if request.earlier else f"linking {count} files into entities"
@@ -45,8 +54,6 @@ def check_request(request: Request) -> None:
         raise InputError(f"links: {what} takes no such setting; list the files that repeat people under `duplicates`")
     if getattr(one.method, "draws", 0):
         raise InputError(f"model.draws: draws are of a matching of two files, and {what} has none")
-    if request.known and count > 2:
-        raise InputError("known pairs are for one file or two")
     if isinstance(one.method, SadinleFienberg):
         one.method.check_files(count, bool(job.duplicates), bool(request.known or request.fitted or request.earlier))
     elif job.duplicates:

@@ -16,18 +16,15 @@ from sparklink.engines.base import Engine, Port, Stage
 from sparklink.engines.parcels import Inbox, Parcel, column, from_table, scatter, to_table
 from sparklink.hashing import MISSING
 from sparklink.models.base import Model, Setting
-from sparklink.models.choices import safe_exp
 from sparklink.models.pack import Fit, Pack, Posterior
-from sparklink.models.trouble import TROUBLES, troubles
-from sparklink.pipeline.files import home, report
-from sparklink.pipeline.known import Known
+from sparklink.pipeline.blocks import describe_blocks
+from sparklink.pipeline.files import home
 from sparklink.pipeline.packing import EVERYTHING, Packing
-from sparklink.segments import Array, numbered, position_in, sorted_by, sum_by
+from sparklink.pipeline.tables import candidate_table
+from sparklink.segments import Array, numbered, position_in, sorted_by
 
 OWN_PARAMETERS = 500
 """Where u comes from all pairs, blocks with fewer records of B share their parameters."""
-
-NAMED_BLOCKS = 5
 
 
 @dataclass(frozen=True)
@@ -64,7 +61,8 @@ def _sample(how: Sampling, task: int, inbox: Inbox) -> Iterator[Parcel]:
         draw = np.repeat(np.arange(len(posterior.draws), dtype=np.int32), list(map(len, posterior.draws)))
         table = to_table(draw=draw, a=pack.cells.a[rows], b=numbers[pack.cells.b[rows]])
         yield from scatter("draws", table, home(pack.cells.a[rows]))
-    yield from _blocks(how, task, pack, blocks, posterior, perf_counter() - start)
+    rate, links = how.fit.match_rate, how.setting.links
+    yield from describe_blocks(pack, blocks, posterior, rate, links, how.number, task, perf_counter() - start)
 
 
 def _pack(how: Sampling, inbox: Inbox) -> tuple[Pack, Array, pa.Table, Array]:
@@ -134,88 +132,3 @@ def _candidates(how: Sampling, pack: Pack, numbers: Array, known: Array, posteri
         a, b = np.minimum(a, b), np.maximum(a, b)
     table = candidate_table(a, b, cells.pattern[rows], probability, posterior.no_match[rows], weight, tied)
     yield from scatter("candidates", table, home(a))
-
-
-def candidate_table(
-    a: Array, b: Array, pattern: Array, probability: Array, no_match: Array, weight: Array, tie: Array
-) -> pa.Table:
-    return to_table(
-        a=a, b=b, pattern=pattern, probability=np.minimum(probability, 1.0), no_match=no_match, weight=weight, tie=tie
-    )
-
-
-def known_candidates(known: Known, weight: Array) -> pa.Table:
-    """Known matches are certain, whatever the rules and the model."""
-    rows = np.flatnonzero(known.is_match)
-    certain = np.ones(len(rows))
-    return candidate_table(
-        known.a[rows], known.b[rows], known.pattern[rows], certain, 0 * certain, weight[rows], certain < 0
-    )
-
-
-def _blocks(
-    how: Sampling, task: int, pack: Pack, names: pa.Table, posterior: Posterior, seconds: float
-) -> Iterator[Parcel]:
-    fits, records = posterior.blocks, np.bincount(pack.block)
-    rate = how.fit.match_rate
-    odds = sum_by(pack.cells.b, safe_exp(pack.log_ratio), len(pack.block)) * rate / (1 - rate) / pack.n_a[pack.block]
-    expected = np.minimum(sum_by(pack.block, odds / (1 + odds), pack.blocks), pack.n_a)
-    most = {"one-to-one": np.minimum(pack.n_a, records), "many-to-one": records}.get(
-        how.setting.links, np.inf * records
-    )
-    wrong = troubles(pack.layout, fits, expected, most)
-    table = to_table(
-        **{"pass": np.full(pack.blocks, how.number, np.int32)},
-        block=names["block"],
-        key=names["key"],
-        task=np.full(pack.blocks, task, np.int32),
-        records_a=pack.n_a,
-        records_b=records,
-        matches=fits.matches,
-        match_rate=fits.match_rate,
-        m=fits.m,
-        u=fits.u,
-        converged=fits.converged,
-        r_hat=pa.array(fits.r_hat, from_pandas=True),
-        effective_draws=pa.array(fits.effective_draws, from_pandas=True),
-        trouble=pa.array(
-            np.array([None, *TROUBLES], object)[(wrong * np.arange(1, len(TROUBLES) + 1)).max(axis=1)], pa.string()
-        ),
-        seconds=seconds * records / records.sum(),
-    )
-    yield Parcel("blocks", 0, table.cast(BLOCKS))
-    for kind, its in enumerate(wrong.T):
-        worst = np.flatnonzero(its)[np.argsort(-records[its], kind="stable")[:NAMED_BLOCKS]]
-        yield Parcel("troubled", 0, to_table(kind=np.full(len(worst), kind), block=names["block"].take(worst)))
-    pairs = pack.n_a * records * 1.0
-    yield report(
-        "sums",
-        chains=len(posterior.overlap),
-        overlap=posterior.overlap.ravel(),
-        m=(fits.matches + 1e-9) @ fits.m,
-        u=pairs @ fits.u,
-        troubled=wrong.sum(axis=0),
-        blocks=pack.blocks,
-        r_hat=np.fmax.reduce(fits.r_hat),
-    )
-
-
-BLOCKS = pa.schema(
-    {
-        "pass": pa.int32(),
-        "block": pa.string(),
-        "key": pa.string(),
-        "task": pa.int32(),
-        "records_a": pa.int64(),
-        "records_b": pa.int64(),
-        "matches": pa.float64(),
-        "match_rate": pa.float64(),
-        "m": pa.list_(pa.float64()),
-        "u": pa.list_(pa.float64()),
-        "converged": pa.bool_(),
-        "r_hat": pa.float64(),
-        "effective_draws": pa.float64(),
-        "trouble": pa.string(),
-        "seconds": pa.float64(),
-    }
-)

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparklink.blocking.rules import Key
@@ -28,7 +29,8 @@ def _subset(side: str, key: Key | None, region: str | None, task: int, inbox: In
     if "linked" in inbox:
         kept &= ~np.isin(column(records, NUMBER), column(inbox["linked"], side))
     if key and region is not None:
-        kept &= pc.equal(key.input.of(records), clean_listed([region], key.input)[0]).to_numpy(zero_copy_only=False)
+        wanted = key.values(pa.table({key.input.name: clean_listed([region], key.input)}))[0]
+        kept &= pc.equal(key.values(records), wanted).to_numpy(zero_copy_only=False)
     yield report("count", records=kept.sum())
     if kept.any():
         yield Parcel("records", task, records.filter(kept))

@@ -9,12 +9,16 @@ from sparklink.decide.population import population_draws
 from sparklink.engines.base import Engine
 from sparklink.pipeline.files import File
 from sparklink.pipeline.outcome import Decisions, Outcome
+from sparklink.pipeline.read import source_name
 from sparklink.pipeline.request import Request
 from sparklink.records.files import Stored
+from sparklink.records.sources import Source
 from sparklink.segments import Array
 from sparklink.spec.passes import passes_of
 from sparklink.store.contents import FORMAT_VERSION
 from sparklink.version import VERSION
+
+DOUBTS = ("No links were found.", "The links are doubtful.")
 
 _BINS_SHOWN = 20
 
@@ -23,11 +27,8 @@ def summarise(
     engine: Engine, request: Request, files: Sequence[File], outcome: Outcome, warnings: list[str], seconds: float
 ) -> dict[str, Any]:
     decisions, passes, records = outcome.decisions, outcome.passes, {file.source: file.count for file in files}
-    warnings = list(dict.fromkeys(warnings + outcome.warnings))
-    if decisions.expected_right <= 0.75 * decisions.count:
-        found = "The links are doubtful" if decisions.count else "No links were found"
-        cause = "The files may have nobody in common" if len(files) > 1 else "The file may have no duplicates"
-        warnings.append(f"{found}. {cause}, or the fields may say too little.")
+    usual = request.earlier and not decisions.count  # A batch may well be all new people.
+    warnings = list(dict.fromkeys(warnings + outcome.warnings + ([] if usual else doubts(decisions, len(files)))))
     rng = np.random.default_rng(request.seed)
     return {
         "format_version": FORMAT_VERSION,
@@ -52,12 +53,6 @@ def summarise(
             },
         },
         **outcome.more,
-        "files": {file.source: file.label for file in files},
-        "paths": {
-            file.source: str(source.paths[0])
-            for file, source in zip(files, request.sources, strict=True)
-            if isinstance(source, Stored) and len(source.paths) == 1
-        },
         "missing": {
             field.name: {file.source: 1 - file.present[field.inputs[0].name] / file.count for file in files}
             for one in passes_of(request.job)
@@ -70,6 +65,23 @@ def summarise(
         "resumed_stages": list(dict.fromkeys(engine.resumed)),
         "passes": passes,
     }
+
+
+def describe_inputs(sources: Sequence[Source]) -> dict[str, Any]:
+    named = {source_name(k): source for k, source in enumerate(sources)}
+    stored = {name: source for name, source in named.items() if isinstance(source, Stored)}
+    return {
+        "files": {name: source.label for name, source in named.items()},
+        "paths": {name: source.location for name, source in stored.items()},
+        "modified": {name: source.modified for name, source in stored.items()},
+    }
+
+
+def doubts(decisions: Decisions, files: int) -> list[str]:
+    """The warning, if any, that the decisions call for. It starts with one of `DOUBTS`."""
+    cause = "The files may have nobody in common" if files > 1 else "The file may have no duplicates"
+    warning = f"{DOUBTS[bool(decisions.count)]} {cause}, or the fields may say too little."
+    return [warning] * (decisions.expected_right <= 0.75 * decisions.count)
 
 
 def describe_decisions(decisions: Decisions, matches: float) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from sparklink.compare.patterns import Layout
 from sparklink.engines.base import Engine, Port
-from sparklink.engines.parcels import Inbox, Parcel, column, scatter
+from sparklink.engines.parcels import Inbox, Parcel, column, scatter, to_table
 from sparklink.pipeline.carrying import face_of, shown
 from sparklink.pipeline.files import ID, File, home, rows_of
 from sparklink.segments import Array
@@ -55,7 +55,10 @@ class PairFormat:
     def candidates(self, pairs: pa.Table, link: Array, review: Array) -> pa.Table:
         return self.links(
             pairs,
-            {"decision": decision_words(link, review), **{name: pairs[name] for name in ("no_match", "weight", "tie")}},
+            {
+                "decision": _decision_words(link, review),
+                **{name: pairs[name] for name in ("no_match", "weight", "tie", "known")},
+            },
         )
 
     def draws(self, pairs: pa.Table) -> pa.Table:
@@ -72,6 +75,7 @@ class PairFormat:
             "source_a": pa.string(),
             "source_b": pa.string(),
             "tie": pa.bool_(),
+            "known": pa.bool_(),
         }
         pairs, none = pa.schema(numbers | others).empty_table(), np.zeros(0, dtype=bool)
         return {
@@ -88,8 +92,21 @@ class PairFormat:
         return first[0] | second[0], first[1] | second[1]
 
 
-def decision_words(link: Array, review: Array) -> pa.Array:
+def candidate_table(
+    a: Array, b: Array, pattern: Array, probability: Array, no_match: Array, weight: Array, tie: Array
+) -> pa.Table:
+    """Pairs as a model hands them on to be decided."""
+    return to_table(
+        a=a, b=b, pattern=pattern, probability=np.minimum(probability, 1.0), no_match=no_match, weight=weight, tie=tie
+    )
+
+
+def _decision_words(link: Array, review: Array) -> pa.Array:
     return pa.array(["non-link", "link", "review"]).take(link + 2 * review)
+
+
+def with_decisions(candidates: pa.Table, link: Array, review: Array) -> pa.Table:
+    return candidates.set_column(candidates.column_names.index("decision"), "decision", _decision_words(link, review))
 
 
 def with_face(pairs: pa.Table, side: str, records: pa.Table, face: pa.StructType) -> pa.Table:

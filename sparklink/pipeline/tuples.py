@@ -20,14 +20,14 @@ from sparklink.compare.tuples import TupleChunk, field_partitions, tuple_chunks,
 from sparklink.engines.base import Engine
 from sparklink.engines.parcels import Inbox, Parcel, column, scatter, to_table
 from sparklink.errors import InputError
-from sparklink.models.em import count_draws
+from sparklink.models.pack import count_draws
 from sparklink.models.sadinle_fienberg import SadinleFienberg, TupleCounts, TupleFit
 from sparklink.pipeline.clusters import Candidates
 from sparklink.pipeline.files import ID, NUMBER, File, home
 from sparklink.pipeline.many_files import into_entities
 from sparklink.pipeline.outcome import Outcome
 from sparklink.pipeline.request import Request
-from sparklink.pipeline.sample import candidate_table
+from sparklink.pipeline.tables import candidate_table
 from sparklink.segments import Array, numbered, sum_by
 from sparklink.spec.passes import passes_of
 
@@ -65,7 +65,11 @@ def link_tuples(engine: Engine, request: Request, files: Sequence[File]) -> Outc
     _refuse_above(sum(records), MOST_RECORDS, "records")
     tables = [engine.collect(file.records.stage, file.records.name)[file.records.name] for file in files]
     unsettled = unsettled_count(_blocks(rule, tables))
-    _refuse_above(max(unsettled, prod(records[:-1])), model.max_tuples, "tuples that blocking does not settle")
+    _refuse_above(unsettled, model.max_tuples, "tuples that blocking does not settle")
+    if (leading := prod(records[:-1])) > model.max_tuples:
+        raise InputError(
+            f"all files but the last make {leading:.3g} tuples, over max_tuples; give the largest file last"
+        )
 
     cut, fields, partitions = int(np.argmax(records)), model.compared(one.fields), Partitions(len(files))
     work = _Work(fields, rule, [table.slice(0, 0) if k == cut else table for k, table in enumerate(tables)], cut)

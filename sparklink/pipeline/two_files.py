@@ -7,15 +7,16 @@ import numpy as np
 from sparklink.engines.base import Engine, Port
 from sparklink.errors import InputError
 from sparklink.pipeline import entities
-from sparklink.pipeline.decide import Decided, Deciding, decide
+from sparklink.pipeline.blocks import BLOCKS
+from sparklink.pipeline.decide import Decided, Deciding, all_passes, decide
 from sparklink.pipeline.files import File
-from sparklink.pipeline.known import Known, read_known
+from sparklink.pipeline.known import Known
+from sparklink.pipeline.known_sheet import read_known
 from sparklink.pipeline.model_file import describe_fit
 from sparklink.pipeline.one_pass import Scored, score_pass
-from sparklink.pipeline.outcome import Decisions, Outcome
+from sparklink.pipeline.outcome import Outcome, not_below
 from sparklink.pipeline.pass_summary import describe_pass, warnings_of
 from sparklink.pipeline.request import Request
-from sparklink.pipeline.sample import BLOCKS, known_candidates
 from sparklink.pipeline.subsets import subset
 from sparklink.pipeline.tables import PairFormat, name_draws
 from sparklink.segments import Array
@@ -25,7 +26,8 @@ from sparklink.spec.passes import Pass, passes_of
 
 def link_two(engine: Engine, request: Request, files: Sequence[File]) -> Outcome:
     job, passes, swapped = request.job, passes_of(request.job), is_swapped(request.job, *files)
-    known_records = read_known(engine, request.known, files[0], files[1], job.links) if request.known else None
+    repeats = [name for name, word in zip("ab", job.links.split("-to-"), strict=True) if word == "many"]
+    known_records = read_known(engine, request.known, files, repeats, within=False) if request.known else None
     all_fields = tuple(dict.fromkeys(name for one in passes for name in one.setting.names))
     faces = files[swapped].face, files[not swapped].face
 
@@ -46,7 +48,8 @@ def link_two(engine: Engine, request: Request, files: Sequence[File]) -> Outcome
         scored.append(
             done := score_pass(engine, job, request.plan(engine, one, number, a, b), known, number, request.seed)
         )
-        certain = known_candidates(known, done.planned.comparison.counting.sieve.log_ratio(one.layout, known.pattern))
+        weight = done.planned.comparison.counting.sieve.log_ratio(one.layout, known.pattern)
+        certain = known.as_candidates(weight).filter(known.is_match)
         deciding = Deciding(
             one.decision, one.setting.links, done.planned.piloted.fit.copies[1] / b.count, certain, pair_format
         )
@@ -57,13 +60,14 @@ def link_two(engine: Engine, request: Request, files: Sequence[File]) -> Outcome
     if not scored:
         raise InputError("no pass has records of both files; check the regions")
 
-    decisions, members = Decisions.total([one.decisions for one in decided]), [one.stage["linked"] for one in decided]
+    whole = all_passes(engine, job.links, decided, files[not swapped])
+    decisions, members = whole.decisions, [one.stage["linked"] for one in decided]
     if job.links == "many-to-many":
         members = entities.connect(engine, files, members, decisions.count)
     named, combinations = entities.name_entities(engine, files, members)
     tables = {
         "links": engine.table([one.stage["links"] for one in decided], pair_format.schema("links")),
-        "candidates": engine.table([one.stage["candidates"] for one in decided], pair_format.schema("candidates")),
+        "candidates": engine.table([whole.stage["candidates"]], pair_format.schema("candidates")),
         "entities": named,
         "blocks": engine.table([done.sampled["blocks"] for done in scored], BLOCKS),
     }
@@ -109,4 +113,4 @@ def _overlap(scored: Sequence[Scored], decided: Sequence[Decided], rng: np.rando
         # A pass that sees only two regions cannot speak for what an earlier one missed elsewhere.
         overlap = overlap if done.planned.one.regions and before else before + done.matches(rng)
         before += one.decisions.expected_right
-    return np.maximum(overlap, before) if overlap.mean() < before else overlap
+    return not_below(overlap, before)

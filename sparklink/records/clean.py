@@ -35,42 +35,79 @@ class Cleaned:
     """`COUNTS`, and then each of `FILLERS`."""
 
 
+@dataclass(frozen=True)
+class _Read:
+    """Of a column's distinct values."""
+
+    first: pa.Array
+    second: pa.Array
+    absent: Array
+    vague: Array
+    short_year: Array
+
+
 def clean_column(raw: pa.Array, wanted: Input, file: int = 0) -> Cleaned:
     encoded = as_text(raw).dictionary_encode()
     text, codes = encoded.dictionary, encoded.indices
     longest = pc.max(pc.binary_length(text)).as_py() or 0
     if longest > LONGEST_VALUE:
         raise InputError(f"a value is {longest:,} bytes long, and the limit is {LONGEST_VALUE:,}")
-    folded, markers = fold(text), pa.array(["", *wanted.missing], pa.string())
-    absent = pc.is_in(pc.utf8_trim_whitespace(text), pc.utf8_trim_whitespace(markers))
-    absent = pc.or_(absent, pc.equal(folded, "")).to_numpy(zero_copy_only=False)
-    vague = short_year = np.zeros(len(text), dtype=bool)
+    folded, markers = fold(text), pc.utf8_trim_whitespace(pa.array(["", *wanted.missing], pa.string()))
+    absent = pc.or_(pc.is_in(pc.utf8_trim_whitespace(text), markers), pc.equal(folded, ""))
+    absent = absent.to_numpy(zero_copy_only=False)
     if wanted.is_text:
-        values = clean_text(text, wanted.clean, of_file(wanted.parts, file))
-        # 99999.0 is the marker 99999; but Na is not NA, since one is a name.
-        digits = clean_text(markers.filter(pc.match_substring_regex(markers, r"^\d+$")), wanted.clean, "whole")
-        absent |= pc.is_in(values, digits).to_numpy(zero_copy_only=False)
-        first = second = pc.if_else(absent, "", values)
-        readable, differ = np.array([is_present(first)] * 2), vague
+        read = _as_words(text, absent, markers, wanted, file)
+    elif wanted.kind == "number":
+        read = _as_numbers(folded, absent, markers, is_number(raw.type))
     else:
-        both, marked = read_numbers(folded) if wanted.kind == "number" else np.zeros(0), read_numbers(fold(markers))[0]
-        if wanted.kind == "date":
-            dates, marked = (
-                read_dates(folded),
-                read_dates(fold(markers.filter(pc.match_substring_regex(markers, r"\d{4}\D\d|\d\D\d{4}")))).days[0],
-            )
-            both, vague, short_year = dates.days, dates.vagueness > wanted.vagueness, dates.short_year
-        absent |= np.isin(both, marked).all(axis=0)
-        both = np.where(absent | vague, np.nan, both)
-        first, second, readable = pa.array(both[0]), pa.array(both[1]), ~np.isnan(both)
-        differ = readable.all(axis=0) & (both[0] != both[1])
-    sizes = np.bincount(codes.to_numpy(), minlength=len(text)) * ~absent
-    flags = np.array([~absent, *readable, readable.any(axis=0), differ, vague, short_year & readable.any(axis=0)])
+        read = _as_dates(folded, absent, markers, wanted.vagueness)
+    readable = np.array([is_present(read.first), is_present(read.second)])
+    differ = readable.all(axis=0) & pc.not_equal(read.first, read.second).to_numpy(zero_copy_only=False)
+    either, sizes = readable.any(axis=0), np.bincount(codes.to_numpy(), minlength=len(text)) * ~read.absent
+    flags = np.array([~read.absent, *readable, either, differ, read.vague, read.short_year & either])
     fillers = np.bincount(filler_numbers(folded) + 1, sizes, len(FILLERS) + 1)[1:].astype(np.int64)
-    taken = first.take(codes)
-    return Cleaned(
-        taken, taken if wanted.is_text else second.take(codes), np.concatenate([flags @ sizes, [len(text)], fillers])
-    )
+    first, counts = read.first.take(codes), np.concatenate([flags @ sizes, [len(text)], fillers])
+    return Cleaned(first, first if wanted.is_text else read.second.take(codes), counts)
+
+
+def _as_words(text: pa.Array, absent: Array, markers: pa.Array, wanted: Input, file: int) -> _Read:
+    values = clean_text(text, wanted.clean, of_file(wanted.parts, file))
+    # 99999.0 is the marker 99999; but Na is not NA, since one is a name, and 0 is not 00000.
+    digits = clean_text(_matching(markers, r"^(0|[1-9]\d*)$"), wanted.clean, "whole")
+    absent = absent | pc.is_in(values, digits).to_numpy(zero_copy_only=False)
+    values, never = pc.if_else(absent, "", values), np.zeros_like(absent)
+    return _Read(values, values, absent, never, never)
+
+
+def _as_numbers(folded: pa.Array, absent: Array, markers: pa.Array, typed: bool) -> _Read:
+    """A column that is `typed` as numbers has no spelling to be in doubt."""
+    both, never = read_numbers(folded)[[0, 0] if typed else [0, 1]], np.zeros_like(absent)
+    return _without(both, marker_numbers(markers), absent, never, never)
+
+
+def _as_dates(folded: pa.Array, absent: Array, markers: pa.Array, vagueness: float) -> _Read:
+    dates, marked = read_dates(folded), read_dates(fold(_matching(markers, r"\d{4}\D\d|\d\D\d{4}"))).days[0]
+    return _without(dates.days, marked, absent, dates.vagueness > vagueness, dates.short_year)
+
+
+def _without(both: Array, marked: Array, absent: Array, vague: Array, short_year: Array) -> _Read:
+    is_marker = np.isin(both, marked)
+    absent = absent | ((is_marker | np.isnan(both)).all(axis=0) & is_marker.any(axis=0))
+    both = np.where(absent | vague, np.nan, both)
+    return _Read(pa.array(both[0]), pa.array(both[1]), absent, vague, short_year)
+
+
+def marker_numbers(markers: pa.Array) -> Array:
+    """The numbers that markers of missing values stand for. One with a leading zero is a code, and stands for none."""
+    return read_numbers(fold(_matching(markers, r"^([^0]|0$|0\D)")))[0]
+
+
+def _matching(text: pa.Array, pattern: str) -> pa.Array:
+    return text.filter(pc.match_substring_regex(text, pattern))
+
+
+def is_number(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind))
 
 
 def clean_listed(values: Sequence[str], wanted: Input) -> pa.Array:

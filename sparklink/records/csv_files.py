@@ -16,18 +16,12 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from sparklink.errors import InputError
-from sparklink.jit import kernel
+from sparklink.records.csv_rows import LONGEST_ROW, Piece, Rows, find_rows, too_long
 from sparklink.records.decoding import TextFile
 from sparklink.records.files import FileSource
-from sparklink.records.header import header_row, names_in
-from sparklink.segments import Array
+from sparklink.records.header import header_row, names_in, title_warnings
 
-LONGEST_ROW = 1 << 17
-"""Bytes."""
 PIECE_BYTES = 8 << 20
-
-_FIELD_START, _PLAIN, _QUOTED, _CLOSED = range(4)
-_STATE, _LINE, _ROW_LINE, _ROW_BYTES, _LAST = range(5)
 
 
 @dataclass(frozen=True)
@@ -38,15 +32,11 @@ class Dialect:
     """The header's cells, with any empty ones at its end."""
     lines: int
     """Up to the end of the header."""
+    warnings: list[str]
 
-
-@dataclass(frozen=True)
-class Piece:
-    """Whole rows."""
-
-    start: int
-    stop: int
-    line: int
+    @property
+    def decimal_comma(self) -> bool | None:
+        return False if self.delimiter == "," else None
 
 
 def find_dialect(label: str, text: str, delimiter: str | None) -> Dialect:
@@ -68,9 +58,10 @@ def find_dialect(label: str, text: str, delimiter: str | None) -> Dialect:
 
     delimiter = delimiter or max(",;\t|", key=evenness)
     rows = parse(delimiter)
-    if (header := header_row([row for row, _ in rows])) is None:
-        raise InputError(f"{label} is empty")
-    return Dialect(delimiter, names_in(rows[header][0]), len(rows[header][0]), rows[header][1])
+    cells = [row for row, _ in rows]
+    header = header_row(label, cells)
+    names = cells[header]
+    return Dialect(delimiter, names_in(names), len(names), rows[header][1], title_warnings(label, cells[:header]))
 
 
 @dataclass(frozen=True)
@@ -93,7 +84,7 @@ class CsvSource(FileSource):
         if b"\0" in start:
             raise InputError(f"{self.label} is not a text file; give it the extension of its format")
         if not start and self.path.stat().st_size > LONGEST_ROW:
-            raise self._too_long(1)
+            raise too_long(self.label, 1)
         return find_dialect(self.label, self._file.decode(start, 1), self.reading.delimiter)
 
     @property
@@ -102,38 +93,21 @@ class CsvSource(FileSource):
 
     @property
     def warnings(self) -> list[str]:
-        guess = f"{self.label} is not UTF-8, and was read as Windows-1252. If it is neither, set read.encoding."
-        return [guess] * self._file.guessed
+        return self._file.warnings + self._dialect.warnings + self._rows.warnings
 
     @property
     def decimal_comma(self) -> bool | None:
-        return False if self._dialect.delimiter == "," else None
+        return self._dialect.decimal_comma
 
     def pieces(self) -> Sequence[Sequence[Piece]]:
         """A file that cannot be entered in the middle is one piece, of several parts."""
-        return [[piece] for piece in self._cuts] if self._file.seekable else [self._cuts]
+        return [[piece] for piece in self._rows.pieces] if self._file.seekable else [self._rows.pieces]
 
     @cached_property
-    def _cuts(self) -> list[Piece]:
-        """One quick pass finds where rows end, which a line break inside quotes does not."""
-        state, cuts, done = np.array([_FIELD_START, 1, 1, 0, 0]), [(0, 1)], 0
+    def _rows(self) -> Rows:
+        dialect = self._dialect
         with self.failures():
-            for block in self._file.blocks():
-                end = _scan(np.frombuffer(block, np.uint8), ord(self._dialect.delimiter), self._dialect.lines, state)
-                if state[_ROW_BYTES] > LONGEST_ROW:
-                    raise self._too_long(state[_ROW_LINE])
-                if end and done + end - cuts[-1][0] >= PIECE_BYTES and state[_ROW_LINE] > self._dialect.lines:
-                    cuts.append((done + end, int(state[_ROW_LINE])))
-                done += len(block)
-        if state[_STATE] == _QUOTED:
-            raise InputError(f"{self.label}, line {state[_ROW_LINE]}: a quote is never closed; is the file cut short?")
-        stops = [start for start, _ in cuts[1:]] + [done]
-        return [Piece(start, stop, line) for (start, line), stop in zip(cuts, stops, strict=True)]
-
-    def _too_long(self, line: int) -> InputError:
-        return InputError(
-            f"{self.label}, line {line}: the row is over the limit of {LONGEST_ROW:,} bytes, or a quote is not closed"
-        )
+            return find_rows(self._file, dialect.delimiter, dialect.width, dialect.lines, PIECE_BYTES)
 
     def read(self, piece: Sequence[Piece], columns: Sequence[str]) -> Iterator[pa.Table]:
         with self.failures():
@@ -191,27 +165,3 @@ class CsvSource(FileSource):
                 rows.append(row)
             before = reader.line_num
         return pa.table({f"c{k}": pa.array([row[k] for row in rows], pa.string()) for k in range(width)})
-
-
-@kernel
-def _scan(data: Array, delimiter: int, header_lines: int, state: Array) -> int:
-    """Follow quotes and lines through a block. Returns where its last whole row ends, or 0."""
-    mode, line, row_line, row_bytes, last, end = state[0], state[1], state[2], state[3], state[4], 0
-    for at in range(len(data)):
-        byte = data[at]
-        row_bytes += 1
-        if byte == 10 or byte == 13:
-            line += byte == 13 or last != 13
-            if mode != _QUOTED or line <= header_lines + 1:
-                if row_bytes > LONGEST_ROW:
-                    break
-                mode, row_line, row_bytes = _FIELD_START, line, 0
-                if byte == 10 or (at + 1 < len(data) and data[at + 1] != 10):
-                    end = at + 1
-        elif byte == 34:
-            mode = _CLOSED if mode == _QUOTED else _PLAIN if mode == _PLAIN else _QUOTED
-        elif mode != _QUOTED:
-            mode = _FIELD_START if byte == delimiter else _PLAIN
-        last = byte
-    state[0], state[1], state[2], state[3], state[4] = mode, line, row_line, row_bytes, last
-    return end

@@ -31,7 +31,7 @@ _MONTH_NAMES = (
 )
 _MONTHS = {name[:end]: k for k, names in enumerate(_MONTH_NAMES, 1) for name in names.split() for end in range(3, 11)}
 del _MONTHS["jui"]  # June or July.
-_TIME = re.compile(r"(t|,? )\d{1,2}:\d\d.*$")
+_TIME = re.compile(r"(t|,? |(?<=\d{4}):)\d{1,2}:\d\d.*$")
 _NOISE = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th|er)\b|\b(of|de)\b|[年月日]")
 _UNKNOWN = re.compile(r"\?\?|xx|__")
 
@@ -58,11 +58,10 @@ def read_dates(text: pa.Array) -> Dates:
 
 
 def _read(value: str) -> tuple[float, float, float, bool]:
-    if serial := re.fullmatch(r"(\d{1,5})([.,]\d+)?", value):
-        number = int(serial[1])
-        if 0 < number < 80_000 and not 1000 <= number <= 2100 and not re.fullmatch(r"\d\d?\.\d{4}", value):
-            days = _EXCEL_EPOCH + number + (number < 61) - EPOCH  # Excel takes 1900 for a leap year.
-            return days, days, 0, False
+    # A lower number is more likely a year or an age than one of Excel's days, and 9999 a filler.
+    if (serial := re.fullmatch(r"(?!9999$)(\d{4,5})([.,]\d+)?", value)) and 2100 < int(serial[1]) < 80_000:
+        days = _EXCEL_EPOCH + int(serial[1]) - EPOCH
+        return days, days, 0, False
     value = _NOISE.sub(" ", _UNKNOWN.sub("00", _TIME.sub("", without_accents(value).removesuffix(".0"))))
     readings = _readings(re.findall(r"[0-9]+|[^\W\d]+", value))
     first, second = (_days(*reading) for reading in readings)

@@ -44,6 +44,11 @@ class TextFile:
         return TextFile(label, path, found, zipped, not encoding and found != "utf-8")
 
     @property
+    def warnings(self) -> list[str]:
+        guess = f"{self.label} is not UTF-8, and was read as Windows-1252. If it is neither, set read.encoding."
+        return [guess] * self.guessed
+
+    @property
     def seekable(self) -> bool:
         """Whether `blocks` gives the file's own bytes. If not, they are UTF-8."""
         return not self.zipped and self._by_bytes

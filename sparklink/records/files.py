@@ -26,6 +26,16 @@ class Stored(LocalSource):
     def paths(self) -> list[Path]: ...
 
     @property
+    @abstractmethod
+    def location(self) -> str:
+        """The absolute path or glob by which it can be opened again."""
+
+    @property
+    def modified(self) -> float:
+        """In seconds since 1970."""
+        return max(path.stat().st_mtime for path in self.paths)
+
+    @property
     def bytes_on_disk(self) -> int:
         return sum(path.stat().st_size for path in self.paths)
 
@@ -38,6 +48,10 @@ class FileSource(Stored):
     @property
     def paths(self) -> list[Path]:
         return [self.path]
+
+    @property
+    def location(self) -> str:
+        return str(self.path)
 
     @contextmanager
     def failures(self) -> Iterator[None]:
@@ -72,6 +86,9 @@ class ParquetSource(FileSource):
     def read(self, piece: Any, columns: Sequence[str]) -> Iterator[pa.Table]:
         named = {name: pyarrow.dataset.field(self.columns.index(name)) for name in columns}
         with self.failures():
+            stored = next(self._dataset.get_fragments()).physical_schema.names
+            if absent := set(columns).intersection(stored) - set(piece.physical_schema.names):
+                raise InputError(f"{self.label}: {piece.path} lacks the column {min(absent)!r}, which others have")
             for batch in piece.to_batches(self._dataset.schema, named, batch_size=BATCH_ROWS, use_threads=False):
                 yield pa.Table.from_batches([batch])
 
@@ -81,6 +98,11 @@ class ManyFiles(Stored):
     """Files with the same columns, in any order, one after another."""
 
     files: tuple[FileSource, ...]
+    pattern: str
+
+    @property
+    def location(self) -> str:
+        return self.pattern
 
     @property
     def paths(self) -> list[Path]:

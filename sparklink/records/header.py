@@ -1,18 +1,48 @@
 """Finding the header among a file's first rows."""
 
+import re
+from collections import Counter
 from collections.abc import Sequence
+from itertools import zip_longest
+
+from sparklink.errors import InputError
+
+Rows = Sequence[Sequence[str]]
 
 
-def header_row(rows: Sequence[Sequence[str]]) -> int | None:
+def header_row(label: str, rows: Rows) -> int:
     """The first row that is about as full as the table is wide. Titles and notes above it have few cells."""
     filled = [[k for k, cell in enumerate(row) if cell.strip()] for row in rows]
     widths = sorted(cells[-1] + 1 for cells in filled if cells)
     if not widths:
-        return None
+        raise InputError(f"{label} is empty")
     width, fullest = widths[len(widths) // 2], sorted(len(cells) for cells in filled if cells)[len(widths) * 3 // 4]
-    return next(
-        k for k, cells in enumerate(filled) if len(cells) > 0.6 * fullest and cells[-1] + 1 >= min(width, fullest)
-    )
+    least = min(width, fullest) - (width > 3)  # A header may lack one name.
+    header = next(k for k, cells in enumerate(filled) if len(cells) > 0.6 * fullest and cells[-1] + 1 >= least)
+    if _is_record(rows[header], rows[header + 1 :]):
+        raise InputError(f"{label} starts with a record; add a first row that names the columns")
+    return header
+
+
+def title_warnings(label: str, above: Rows) -> list[str]:
+    """About the rows above the header."""
+    count = sum(bool(names_in(row)) for row in above)
+    return [f"{label}: the rows above the header ({count}) are taken for a title, and left out."] * bool(count)
+
+
+def _is_record(row: Sequence[str], later: Rows) -> bool:
+    """Whether it has the shape of the later rows in the columns that hold dates, codes or long numbers."""
+    alike = []
+    for cell, values in zip(row, zip_longest(*later, fillvalue=""), strict=False):
+        shapes = Counter(_shape(value) for value in values if value.strip())
+        usual, count = shapes.most_common(1)[0] if shapes else ("", 0)
+        if cell.strip() and "999" in usual and count >= max(3, 0.8 * shapes.total()):
+            alike.append(_shape(cell) == usual)
+    return sum(alike) > 2 / 3 * len(alike)
+
+
+def _shape(cell: str) -> str:
+    return re.sub(r"\d", "9", re.sub(r"[^\W\d]+", "a", cell.strip()))
 
 
 def names_in(row: Sequence[str]) -> list[str]:

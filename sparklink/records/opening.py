@@ -94,7 +94,9 @@ def _local(label: str, paths: list[Path], reading: Reading) -> Source:
         paths = inside
     elif len(paths) == 1:
         return _file(label, paths[0], reading)
-    return ManyFiles(label, tuple(_file(str(path), path, reading) for path in paths))
+    return ManyFiles(
+        label, tuple(_file(str(path), path, reading) for path in paths), str(Path(label).expanduser().absolute())
+    )
 
 
 def _file(label: str, path: Path, reading: Reading) -> FileSource:

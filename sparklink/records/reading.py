@@ -1,6 +1,7 @@
 """The job's settings for reading files. Each is needed only where a file itself leaves it open."""
 
 import codecs
+import re
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, TypeVar
 
@@ -20,6 +21,13 @@ def _is_encoding(name: str) -> str:
     except LookupError:
         raise ValueError(f"{name!r} is not a text encoding; try utf-8, utf-16 or cp1252") from None
     return codecs.lookup(name).name
+
+
+def _as_delimiter(given: str) -> str:
+    given = "\t" if given in ("tab", "\\t") else given
+    if not re.fullmatch(r"[\t !#-~]", given):
+        raise ValueError(f"{given!r} is not tab or one ASCII character; in YAML, put it in quotes, as in '|'")
+    return given
 
 
 @dataclass(frozen=True)
@@ -42,10 +50,14 @@ class ReadOptions(Options):
     """One value for all files, or a list with one for each."""
 
     encoding: PerFile[Annotated[str, AfterValidator(_is_encoding)]] = (None,)
-    delimiter: PerFile[Annotated[str, Field(pattern=r"^[\t !#-~]$")]] = (None,)
+    delimiter: PerFile[Annotated[str, AfterValidator(_as_delimiter)]] = (None,)
     sheet: PerFile[str | int] = (None,)
     date_order: PerFile[Literal["dmy", "mdy"]] = (None,)
     decimal: PerFile[Literal["point", "comma"]] = (None,)
+
+    def only(self, file: int) -> "ReadOptions":
+        """Those of one file, for reading it alone."""
+        return self.model_copy(update={name: (of_file(each, file),) for name, each in self})
 
     def of(self, file: int, files: int) -> Reading:
         chosen: dict[str, Any] = {}

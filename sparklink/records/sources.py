@@ -1,8 +1,10 @@
 """Tables of records that have not been read yet."""
 
+import re
 import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -87,7 +89,7 @@ class LocalSource(Source):
 
     def whole(self, columns: Sequence[str]) -> pa.Table:
         batches = list(self.batches(columns)) or [pa.schema(dict.fromkeys(columns, pa.string())).empty_table()]
-        return pa.concat_tables(batches, promote_options="permissive")
+        return self._stacked(batches)
 
     def head(self, rows: int) -> pa.Table:
         taken: list[pa.Table] = []
@@ -97,7 +99,13 @@ class LocalSource(Source):
                 break
         if not sum(map(len, taken)):
             raise InputError(f"{self.label} has no records")
-        return pa.concat_tables(taken, promote_options="permissive").slice(0, rows)
+        return self._stacked(taken).slice(0, rows)
+
+    def _stacked(self, batches: list[pa.Table]) -> pa.Table:
+        try:
+            return pa.concat_tables(batches, promote_options="permissive")
+        except pa.ArrowException as error:
+            raise InputError(f"{self.label}: its files differ in the type of a column: {error}") from None
 
 
 @dataclass(frozen=True)
@@ -117,7 +125,10 @@ class PandasSource(LocalSource):
 
     def read(self, piece: int, columns: Sequence[str]) -> Iterator[pa.Table]:
         for name in set(columns) - set(self._converted):  # Whole columns, so that all pieces get one type.
-            self._converted[name] = to_arrow(self.frame.iloc[:, self.columns.index(name)])
+            try:
+                self._converted[name] = to_arrow(self.frame.iloc[:, self.columns.index(name)])
+            except UnicodeError:
+                raise InputError(f"{self.label}, column {name!r}: a value is not valid Unicode") from None
         yield pa.table({name: self._converted[name] for name in columns}).slice(piece, BATCH_ROWS)
 
 
@@ -139,6 +150,11 @@ class ArrowSource(LocalSource):
 @dataclass(frozen=True)
 class SparkSource(Source):
     frame: Any
+    has_decimal_comma: bool | None = False
+
+    @property
+    def decimal_comma(self) -> bool | None:
+        return self.has_decimal_comma
 
     @cached_property
     def columns(self) -> list[str]:
@@ -156,7 +172,19 @@ class SparkSource(Source):
         return self._collected(self.chosen(self.named_once).limit(rows), self.named_once).head(rows)
 
     def _collected(self, frame: Any, columns: Sequence[str]) -> PandasSource:
-        return PandasSource(self.label, pd.DataFrame(frame.collect(), columns=list(columns), dtype=object))
+        with self.failures():
+            return PandasSource(self.label, pd.DataFrame(frame.collect(), columns=list(columns), dtype=object))
+
+    @contextmanager
+    def failures(self) -> Iterator[None]:
+        """Spark's own words would quote the record."""
+        try:
+            yield
+        except Exception as error:
+            if not re.search("MALFORMED_RECORD|FAILED_READ_FILE|Malformed records|CSV header does not", str(error)):
+                raise
+            cause = "a file is damaged, a row is malformed, or its files differ in their columns"
+            raise InputError(f"{self.label}: Spark cannot read it: {cause}") from None
 
 
 def is_spark_frame(given: object) -> bool:

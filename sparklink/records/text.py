@@ -88,6 +88,8 @@ def _without_punctuation(value: str) -> str:
 def _name_part(part: Part, name: str) -> str:
     """Of "first middle last" or "last, first middle". A single word is a last name."""
     last, comma, given = name.partition(",")
+    if given.strip(" .").lower() in _SUFFIXES.split():  # Ann Lee, Jr.
+        name, comma = last, ""
     words = given.split()
     if not comma:
         words = name.split()

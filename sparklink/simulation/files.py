@@ -46,14 +46,17 @@ def batches(scenario: Scenario) -> Iterator[dict[str, pd.DataFrame]]:
         first = min(BATCH, scenario.records - start)
         later = max(round(first * scenario.size_ratio), 1)
         shared = round(later * scenario.overlap)
-        total = first + (later - shared) * (scenario.files > 1)
+        # As far as can be, later files are independent samples of one population.
+        others, own = round(first * (1 - scenario.overlap) / max(scenario.overlap, 1e-9)), later - shared
+        total = first + min(max(others, own), own * (scenario.files - 1))
         people, home = population.people(total, scenario.households)
         addresses, order = population.addresses(home[-1] + 1), rng.permutation(total)
         batch, truth = {}, []
         for k, name in enumerate(string.ascii_lowercase[: scenario.files]):
             who = order[:first]
             if k:
-                who = np.concatenate([rng.choice(who, shared, replace=False), order[first:]])
+                outside = order[first:] if total - first == own else rng.choice(order[first:], own, replace=False)
+                who = np.concatenate([rng.choice(who, shared, replace=False), outside])
                 moved = rng.random(len(addresses)) < scenario.movers
                 addresses.loc[moved] = population.addresses(len(addresses)).loc[moved]
             who = rng.permutation(

@@ -12,11 +12,11 @@ from sparklink.decide.losses import Decision
 from sparklink.errors import unknown
 from sparklink.models.base import Links
 from sparklink.models.registry import DEFAULT, AnyModel
-from sparklink.options import Options, as_list
+from sparklink.options import Options, Share, as_list
 from sparklink.records.inputs import Cleaning, Input
 from sparklink.records.reading import ReadOptions
 
-FORMAT_VERSION = 1
+JOB_FORMAT = 1
 MOST_RULES = 50
 MOST_FIELDS = 39
 
@@ -28,7 +28,7 @@ def _as_rules(given: Any) -> Any:
             raise ValueError(f"{given!r} is not auto, none or a list of rules; to block on it, write [[{given}]]")
         return [[]] if given == "none" else []
     if given is None or given == []:
-        return [[]]
+        return [] if given is None else [[]]
     if not isinstance(given, list | tuple):
         raise ValueError("must be auto, none or a list of rules, such as [[zip, sex], [dob]]")
     return [as_list(rule) for rule in given]
@@ -45,7 +45,7 @@ Fields = Annotated[
 class Limits(Options):
     all_pairs: PositiveFloat = 3e10
     """`blocking: auto` compares all pairs up to this many."""
-    blocking_loss: Annotated[float, Field(gt=0, lt=1)] = 0.005
+    blocking_loss: Share = 0.005
     """The share of matches that automatic rules may lose."""
     pairs: PositiveFloat = 2e12
     """A comparison of more pairs is refused."""
@@ -70,13 +70,15 @@ class PassOptions(Options):
     def _one_region(self) -> Self:
         if self.within and self.across:
             raise ValueError("a pass is within regions or across them, not both")
+        if any(key and (key.kmeans or key.window) for key in (self.within, self.across)):
+            raise ValueError("regions are fixed groups of records, so within and across take no kmeans or window")
         if self.regions and not self.across:
             raise ValueError("regions needs across, which names the regions' column")
         return self
 
 
 class Job(Options):
-    format_version: int = FORMAT_VERSION
+    format_version: PositiveInt = JOB_FORMAT
     id: Columns | None = None
     missing: Texts = ()
     clean: Cleaning = ("standard",)
@@ -100,13 +102,15 @@ class Job(Options):
     @field_validator("format_version")
     @classmethod
     def _readable(cls, version: int) -> int:
-        if version > FORMAT_VERSION:
-            raise ValueError(f"this job is of format {version}, and this sparklink reads up to {FORMAT_VERSION}")
+        if version > JOB_FORMAT:
+            raise ValueError(f"this job is of format {version}, and this sparklink reads up to {JOB_FORMAT}")
         return version
 
     @field_validator("sei", mode="before")
     @classmethod
     def _off(cls, given: Any) -> Any:
+        if given is True:
+            raise ValueError("give the number of ids to keep, or off")
         return None if given is False or given in ("off", "none") else given
 
     @model_validator(mode="before")

@@ -8,6 +8,7 @@ from typing import Any
 import yaml
 from pydantic import ValidationError
 
+from sparklink.compare.comparators.custom import Unsaved
 from sparklink.errors import InputError
 from sparklink.records.reading import ReadOptions
 from sparklink.spec.job import Job
@@ -22,6 +23,8 @@ JobLike = str | os.PathLike[str] | Mapping[str, Any]
 
 def load_job(given: JobLike, overlay: Sequence[tuple[str, Any]] = ()) -> Job:
     """The job in a YAML file or a mapping, with each value of `overlay` put at its dotted key."""
+    if not isinstance(given, str | os.PathLike | Mapping):
+        raise InputError(f"the job is a {type(given).__name__}; give the path of a job file, or a mapping")
     label = "job" if isinstance(given, Mapping) else str(given)
     data = _plain(given if isinstance(given, Mapping) else _read(Path(given)), label)
     if not isinstance(data, dict):
@@ -32,8 +35,22 @@ def load_job(given: JobLike, overlay: Sequence[tuple[str, Any]] = ()) -> Job:
         job = Job.model_validate(data)
         passes_of(job)
     except ValueError as error:
-        raise InputError(f"{label}: {explain(error)}") from None
+        raise InputError(f"{label}: {first_problem(error)}") from None
     return job
+
+
+def stored_job(saved: Mapping[str, Any], overlay: Sequence[tuple[str, Any]] = ()) -> Job:
+    """The job in a model.json, for looking at its result. Of a user's own function, only the name was saved."""
+
+    def restored(value: Any) -> Any:
+        if isinstance(value, list):
+            return list(map(restored, value))
+        if not isinstance(value, dict):
+            return value
+        lost = {"function": Unsaved(value["function"])} if value.get("compare") == "custom" else {}
+        return {key: restored(item) for key, item in value.items()} | lost
+
+    return load_job(restored(dict(saved)), overlay)
 
 
 def job_from_text(text: str) -> dict[str, Any]:
@@ -53,7 +70,7 @@ def parse_setting(setting: str) -> tuple[str, Any]:
     return key.strip(), _parse(value, f"--set {key}")
 
 
-def explain(error: ValueError) -> str:
+def first_problem(error: ValueError) -> str:
     """The first thing that is wrong, with its key."""
     if not isinstance(error, ValidationError):
         return str(error)

@@ -24,10 +24,33 @@ _ONLY_IF = {
 }
 
 
+def already_there(place: object) -> InputError:
+    return InputError(f"{place} already holds a result; choose another place, or use --overwrite (overwrite=True)")
+
+
+@dataclass(frozen=True)
+class StoredTable:
+    """A table in a result's folder, which is read only when it is wanted."""
+
+    path: Path
+    stamp: tuple[int, int] | None
+
+    @staticmethod
+    def stamp_of(folder: Path) -> tuple[int, int] | None:
+        """What tells one result in a folder from the next."""
+        status = (folder / "summary.json").stat() if (folder / "summary.json").exists() else None
+        return status and (status.st_ino, status.st_mtime_ns)
+
+    def unchanged(self) -> Path:
+        if self.stamp_of(self.path.parent) != self.stamp:
+            raise InputError(f"{self.path.parent} has been replaced or removed since it was loaded; load it again")
+        return self.path
+
+
 @dataclass(frozen=True)
 class Contents:
     tables: Mapping[str, Any]
-    """Arrow tables, Spark DataFrames, packed ones, or the paths of Parquet files, by name."""
+    """By name: Arrow tables, Spark DataFrames, and `Packed` or stored tables."""
     summary: dict[str, Any]
     model: dict[str, Any]
     sources: Sequence[Source] = ()
@@ -36,7 +59,10 @@ class Contents:
     def table(self, name: str) -> Any:
         if name not in self.tables:
             raise InputError(f"this result holds no {name}: {_ONLY_IF.get(name, 'its file is gone')}")
-        return table.frame if isinstance(table := self.tables[name], Packed) else table
+        table = self.tables[name]
+        return (
+            table.frame if isinstance(table, Packed) else table.unchanged() if isinstance(table, StoredTable) else table
+        )
 
     def packed(self, name: str) -> Packed | None:
         """A table, if it is on Spark."""
@@ -45,13 +71,18 @@ class Contents:
         return Packed.of_frame(table) if is_spark_frame(table) else None
 
     def columns(self, name: str) -> list[str]:
-        return self.source(name).columns
+        return packed.schema.names if (packed := self.packed(name)) else self.source(name).columns
 
     def arrow(self, name: str) -> pa.Table:
         """A table in this process's memory."""
         if packed := self.packed(name):
             return pa.concat_tables([packed.schema.empty_table(), *packed.parts()])
-        return pyarrow.dataset.dataset(table).to_table() if isinstance(table := self.table(name), Path) else table
+        if not isinstance(table := self.table(name), Path):
+            return table
+        try:
+            return pyarrow.dataset.dataset(table).to_table()
+        except (pa.ArrowException, OSError) as error:
+            raise InputError(f"{table} is damaged: {str(error).splitlines()[0]}") from None
 
     def source(self, name: str) -> Source:
         """A table as an engine can read it."""

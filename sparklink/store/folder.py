@@ -1,5 +1,6 @@
 """Writing a result folder whole or not at all, and opening one."""
 
+import glob
 import os
 import shutil
 import uuid
@@ -9,7 +10,7 @@ import pyarrow.dataset
 import pyarrow.parquet
 
 from sparklink.errors import InputError, unknown
-from sparklink.store.contents import Contents
+from sparklink.store.contents import Contents, StoredTable, already_there
 from sparklink.store.documents import document_text, read_document
 from sparklink.store.spreadsheet import write_csv
 
@@ -33,11 +34,30 @@ def check_target(path: Path, overwrite: bool) -> None:
             raise InputError(
                 f"{path} holds {min(names - _OURS)!r}, which is no part of a result; choose another folder"
             )
+        if names and not _is_result(path):
+            raise InputError(f"{path} holds {min(names)!r}, and no summary.json of sparklink's; choose another folder")
         if names and not overwrite:
-            raise InputError(f"{path} already holds a result; choose another folder, or overwrite it with --overwrite")
+            raise already_there(path)
     parent = next(folder for folder in path.resolve().parents if folder.exists())
     if not parent.is_dir() or not os.access(parent, os.W_OK):
         raise InputError(f"{path} cannot be written: {parent} is not a folder that this user may write in")
+
+
+def _is_result(path: Path) -> bool:
+    try:
+        return "sparklink_version" in read_document(path / "summary.json")
+    except InputError:
+        return False
+
+
+def tidy(path: Path) -> None:
+    """Undo what a run that was killed in `save` left beside a result. No other run may be saving there."""
+    path = path.resolve()
+    for leftover in sorted(path.parent.glob(f".{glob.escape(path.name)}.{'[0-9a-f]' * 8}.*")):
+        if leftover.suffix == ".old" and not path.exists():
+            leftover.rename(path)
+        elif leftover.suffix in (".old", ".new"):
+            shutil.rmtree(leftover, ignore_errors=True)
 
 
 def save(contents: Contents, report: str, path: Path, overwrite: bool, table_format: str) -> None:
@@ -76,6 +96,7 @@ def load(path: Path) -> Contents:
     """The tables are opened, not read."""
     if not (path / "summary.json").is_file():
         raise InputError(f"{path} is not a finished result: it has no summary.json")
+    stamp = StoredTable.stamp_of(path)
     summary, model = (read_document(path / f"{name}.json") for name in ("summary", "model"))
-    files = {name: path / f"{name}.parquet" for name in TABLES}
-    return Contents({name: file for name, file in files.items() if file.exists()}, summary, model)
+    files = {name: path.resolve() / f"{name}.parquet" for name in TABLES}
+    return Contents({name: StoredTable(file, stamp) for name, file in files.items() if file.exists()}, summary, model)

@@ -13,7 +13,7 @@ from sparklink.engines.frames import Packed
 from sparklink.engines.places import Place
 from sparklink.errors import InputError
 from sparklink.records.sources import is_spark_frame
-from sparklink.store.contents import Contents
+from sparklink.store.contents import Contents, already_there
 from sparklink.store.documents import document_text, parse_document
 
 _FINISHED = "run string, seconds_since_1970 double, tables array<string>, summary string, model string, report string"
@@ -21,11 +21,10 @@ _FINISHED = "run string, seconds_since_1970 double, tables array<string>, summar
 
 def check_target(place: Place, overwrite: bool) -> None:
     if not overwrite and _newest(place):
-        raise InputError(f"{place.location} already holds a result; choose another place, or add --overwrite")
+        raise already_there(place.location)
 
 
 def save(contents: Contents, report: str, place: Place, overwrite: bool) -> None:
-    check_target(place, overwrite)
     run = time.strftime("run_%Y%m%d_%H%M%S_", time.gmtime()) + uuid.uuid4().hex[:6]
     for name in contents.tables:
         table = contents.table(name)

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from sparklink.records.clean import as_text
+from sparklink.records.clean import as_text, is_number
 
 _FORMULA = r"('*\s*[=+\-@]|'*[\t\r])"
 
@@ -26,7 +26,7 @@ def write_csv(path: Path, schema: pa.Schema, batches: Iterable[pa.RecordBatch]) 
     """UTF-8 with a mark, which Excel needs. Numbers stay numbers, even negative ones."""
     names = guarded(pa.array(schema.names, pa.string())).to_pylist()
     plain = pa.schema(
-        [(name, one.type if _is_number(one.type) else pa.string()) for name, one in zip(names, schema, strict=True)]
+        [(name, one.type if is_number(one.type) else pa.string()) for name, one in zip(names, schema, strict=True)]
     )
     with path.open("wb") as file:
         file.write(codecs.BOM_UTF8)
@@ -35,12 +35,8 @@ def write_csv(path: Path, schema: pa.Schema, batches: Iterable[pa.RecordBatch]) 
                 writer.write_batch(pa.record_batch([_cells(values) for values in batch.columns], schema=plain))
 
 
-def _is_number(kind: pa.DataType) -> bool:
-    return bool(pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind))
-
-
 def _cells(values: pa.Array) -> pa.Array:
-    if _is_number(values.type):
+    if is_number(values.type):
         return values
     if pa.types.is_nested(values.type):
         values = pa.array([None if value is None else str(value) for value in values.to_pylist()], pa.string())

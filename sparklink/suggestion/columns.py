@@ -15,6 +15,7 @@ from sparklink.errors import InputError
 from sparklink.records.clean import LONGEST_VALUE, as_text, clean_column, spelled
 from sparklink.records.fillers import FILLERS, filler_numbers, suspicious
 from sparklink.records.inputs import Input, Part, is_present
+from sparklink.segments import Array
 
 Holds = Literal["nothing", "row id", "date", "year", "amount", "category", "long code", "name", "address", "long text"]
 
@@ -54,6 +55,12 @@ class Column:
     def chance(self) -> float:
         """That two of its values are equal."""
         return float(self.counts @ (self.counts - 1) + 1) / float(self.counts.sum()) ** 2
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether its values are too scattered for two files to have them in common by chance."""
+        numbers = _numbers_in(pa.array(self.counts.index, pa.string()))
+        return bool(np.ptp(numbers) > 1000 * len(numbers)) if len(numbers) else self.share(r".{8}") > 0.9
 
     def share(self, pattern: str) -> float:
         """Of the values that match."""
@@ -108,11 +115,15 @@ def _is_row_id(column: Column, text: pa.Array) -> bool:
         return False
     if _NAMED_ID.search(column.name.lower()) or _NAMED_ID.search(column.name):
         return True
-    digits = pc.extract_regex(text, r"^\D{0,12}(?P<n>\d{1,15})(?:\.0)?\D{0,12}$").drop_null()
-    if len(digits) < 0.98 * len(text):
+    if not len(numbers := _numbers_in(text)):
         return False
-    numbers = digits.field("n").cast(pa.int64()).to_numpy()
     return bool(np.ptp(numbers) < 1.5 * len(numbers) or (len(numbers) > 10 and (np.diff(numbers) > 0).all()))
+
+
+def _numbers_in(text: pa.Array) -> Array:
+    """The number in each value, behind any prefix; none unless nearly all have one."""
+    digits = pc.extract_regex(text, r"^\D{0,12}(?P<n>\d{1,15})(?:\.0)?\D{0,12}$").drop_null()
+    return digits.field("n").cast(pa.int64()).to_numpy() if len(digits) >= 0.98 * len(text) else np.zeros(0)
 
 
 def _as_dates(column: Column, text: pa.Array, markers: tuple[str, ...]) -> pa.Array | None:

@@ -10,7 +10,7 @@ import pyarrow as pa
 from sparklink.errors import InputError, printable
 from sparklink.records.sources import Source
 from sparklink.suggestion.columns import Column, describe
-from sparklink.suggestion.pairing import pair_columns
+from sparklink.suggestion.pairing import pair_columns, with_shared_ids
 
 SAMPLE = 100_000
 MOST_FIELDS = 16
@@ -33,13 +33,15 @@ def suggest_job(sources: Sequence[Source]) -> str:
         if len(source.columns) > MOST_COLUMNS:
             raise InputError(f"{source.label} has over {MOST_COLUMNS} columns, too many to guess from; give a job file")
     heads = [source.head(SAMPLE) for source in sources]
-    files = [[describe(name, head[name].combine_chunks()) for name in head.column_names] for head in heads]
+    described = [[describe(name, head[name].combine_chunks()) for name in head.column_names] for head in heads]
+    files = with_shared_ids(described)
     groups = _groups([[column for column in file if column.holds in _COMPARISONS] for file in files], heads)
     if not groups:
         raise InputError("no column seems to hold the same thing in every file; name the fields in a job file")
     kept = sorted(range(len(groups)), key=lambda k: groups[k][0].chance)[:MOST_FIELDS]
     ids = [
-        next((one.name for one in file if one.holds == "row id" and one.complete_and_unique), None) for file in files
+        next((one.name for one in (*file, *before) if one.holds == "row id" and one.complete_and_unique), None)
+        for file, before in zip(files, described, strict=True)
     ]
 
     lines = [f"# Suggested from the first {SAMPLE:,} records of each file, at most. Edit it freely."]

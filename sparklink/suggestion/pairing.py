@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from difflib import SequenceMatcher
 
 import numpy as np
@@ -31,6 +32,21 @@ def likeness(x: Column, y: Column) -> float:
         float(np.dot(_WEIGHTS, [shared, letters**2, shapes])) * (values > 0)
         + 0.08 * SequenceMatcher(None, names[0], names[1]).ratio()
     )
+
+
+def with_shared_ids(files: Sequence[Sequence[Column]]) -> list[list[Column]]:
+    """The columns, with an id that the files have in common, such as a national one, as a code to compare."""
+
+    def is_shared(column: Column, other: Column) -> bool:
+        shared = len(column.counts.index.intersection(other.counts.index))
+        return shared >= max(5, 0.01 * min(len(column.counts), len(other.counts)))
+
+    def seen(column: Column, file: Sequence[Column]) -> Column:
+        others = (one for its in files if its is not file for one in its if one.holds in ("row id", "long code"))
+        is_code = column.holds == "row id" and column.is_sparse and any(is_shared(column, one) for one in others)
+        return replace(column, holds="long code") if is_code else column
+
+    return [[seen(column, file) for column in file] for file in files]
 
 
 def pair_columns(first: Sequence[Column], second: Sequence[Column]) -> dict[int, int]:

@@ -23,6 +23,16 @@ class Values:
         return len(self.value)
 
 
+class Unsaved:
+    """Stands for a function in a job that was stored without it."""
+
+    def __init__(self, name: str) -> None:
+        self.__qualname__ = name
+
+    def __call__(self, a: Array, b: Array) -> Any:
+        raise InputError(f"this needs the comparison function {self.__qualname__}, which a result does not hold")
+
+
 class Custom(Comparator):
     """`function(a, b)` takes two equally long numpy arrays of clean values, and gives each pair's score.
 

@@ -43,7 +43,8 @@ class Kilometres(Comparator):
         latitude, longitude = (np.radians(np.nan_to_num(column.to_numpy())) for column in columns)
         if np.abs(latitude).max(initial=0) > np.pi / 2 or np.abs(longitude).max(initial=0) > 2 * np.pi:
             raise InputError(
-                f"{self.latitude[0]!r} and {self.longitude[0]!r} are not a latitude and a longitude in degrees"
+                f"{self.latitude[0]!r} and {self.longitude[0]!r} are not a latitude and a longitude in degrees;"
+                " if a number such as -999 means not known, list it under `missing`"
             )
         return np.column_stack(
             [np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)]
