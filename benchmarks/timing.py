@@ -29,7 +29,9 @@ def measure(command: Sequence[object]) -> Cost:
             with suppress(psutil.Error):
                 for process in (driver, *driver.children(recursive=True)):
                     # By its command: a child that the JVM has only just forked has the JVM's memory, but not its name.
-                    kind = "driver" if process is driver else "task" if "pyspark.worker" in process.cmdline() else "java"
+                    kind = (
+                        "driver" if process is driver else "task" if "pyspark.worker" in process.cmdline() else "java"
+                    )
                     peaks[kind] = max(peaks.get(kind, 0), process.memory_info().rss >> 20)
                     used[process.pid] = sum(process.cpu_times()[:2])
             time.sleep(0.2)

@@ -54,10 +54,10 @@ class Stage:
 class Port:
     stage: Stage
     name: str
-    stays: range | None = None
+    stays: Sequence[int] = ()
     """If each parcel is addressed to the task that made it, those tasks. Such a port can be read where it lies."""
 
-    def staying(self, tasks: range) -> "Port":
+    def staying(self, tasks: Sequence[int]) -> "Port":
         return replace(self, stays=tasks)
 
 
@@ -144,14 +144,20 @@ class Engine(ABC):
     def _find(self, identity: str) -> Any | None: ...
 
 
+def batches_of(
+    source: LocalSource, columns: Sequence[str], number: int, piece: Any
+) -> Iterator[tuple[int, pa.Table, Array]]:
+    """The arguments of a scan's function for each batch of one piece, whose number stands for a partition's."""
+    start = number << PARTITION_SHIFT
+    for serial, batch in enumerate(filter(len, source.read(piece, columns))):
+        yield scan_task(number, serial), batch, np.arange(start, start + len(batch))
+        start += len(batch)
+
+
 def scan_piece(
     source: LocalSource, columns: Sequence[str], function: Scan, number: int, piece: Any
 ) -> Iterator[Parcel]:
-    """Run a scan's function over the batches of one piece, whose number stands for a partition's."""
-    start = number << PARTITION_SHIFT
-    for serial, batch in enumerate(filter(len, source.read(piece, columns))):
-        yield from function(scan_task(number, serial), batch, np.arange(start, start + len(batch)))
-        start += len(batch)
+    return (parcel for batch in batches_of(source, columns, number, piece) for parcel in function(*batch))
 
 
 def scan_task(partition: int, batch: int) -> int:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from sparklink.engines.base import Engine, Port, Scan, Stage, Task, Wiring, scan_piece
+from sparklink.engines.base import Engine, Port, Scan, Stage, Task, Wiring, batches_of, scan_piece
 from sparklink.engines.parcels import Inbox, Parcel, gather, unpack
 from sparklink.errors import InputError
 from sparklink.records.sources import LocalSource, Source
@@ -36,7 +36,12 @@ class LocalEngine(Engine):
     def scan(self, label: str, source: Source, columns: Sequence[str], function: Scan) -> Stage:
         if not isinstance(source, LocalSource):
             raise InputError(f"{source.label} can only be read by Spark; use the Spark engine")
-        calls = [partial(scan_piece, source, columns, function, *piece) for piece in enumerate(source.pieces())]
+        pieces = list(enumerate(source.pieces()))
+        calls: list[Callable[[], Iterable[Parcel]]] = [
+            partial(scan_piece, source, columns, function, *one) for one in pieces
+        ]
+        if len(pieces) < self.cores:  # Cleaning costs more than reading, and can still be shared out.
+            calls = [partial(function, *batch) for one in pieces for batch in batches_of(source, columns, *one)]
         return Stage(uuid.uuid4().hex, self._call_all(label, calls))
 
     def release(self, stage: Stage) -> None:

@@ -19,8 +19,9 @@ _ONE_MACHINE = {
     "spark.shuffle.checksum.enabled": "false",
     "spark.shuffle.compress": "false",
     "spark.buffer.size": str(1 << 20),
-    "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:+UseParallelGC"
+    "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:+UseParallelGC -XX:MetaspaceSize=256m"
     + " -XX:+UseTransparentHugePages" * (sys.platform == "linux"),
+    "spark.hadoop.mapreduce.fileoutputcommitter.algorithm.version": "2",
     "spark.python.daemon.module": "sparklink.engines.spark_daemon",
     "spark.python.sql.dataFrameDebugging.enabled": "false",
 }

@@ -108,7 +108,7 @@ class SparkEngine(Engine):
         if not self.work.keeps_partitions or any(port.stage.lasting for _, port in wiring):
             return False
         spans = list({(id(port.stage.parcels), port.name): port.stays for _, port in wiring}.values())
-        tasks = [task for span in spans for task in span or ()]
+        tasks = [task for span in spans for task in span]
         return all(span and len(span) <= MOST_PARTITIONS for span in spans) and len(set(tasks)) == len(tasks)
 
     def _run(self, label: str, task: Task, wiring: Wiring, tasks: int, keep_as: str | None) -> Any:

@@ -10,7 +10,7 @@ from typing import Any
 
 from pyspark import StorageLevel
 from pyspark.errors import AnalysisException
-from pyspark.sql.functions import lit
+from pyspark.sql.functions import count, lit
 
 from sparklink.engines.places import Place
 from sparklink.engines.session import first_line
@@ -134,16 +134,13 @@ class StoredWork(Work):
         kept = place.read(name, schema=ROWS)
         if not identity:
             return self._until_closed(kept, partial(place.erase, name))
-        done = self.spark.range(1, numPartitions=1).select(
-            lit(name).alias("name"), lit(str(kept.count())).alias("rows")
-        )
-        place.write(done, "append", identity)
+        place.write(kept.coalesce(1).select(lit(name).alias("name"), count("*").alias("rows")), "append", identity)
         return kept
 
     def find(self, identity: str) -> Any | None:
         """A stage that has lost files since it was marked is computed again."""
-        for done in self._place.rows(identity, schema="name string, rows string"):
+        for done in self._place.rows(identity, schema="name string, rows long"):
             with suppress(AnalysisException):
-                if (kept := self._place.read(done.name, schema=ROWS)).count() == int(done.rows):
+                if (kept := self._place.read(done.name, schema=ROWS)).count() == done.rows:
                     return kept
         return None

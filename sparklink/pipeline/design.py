@@ -63,7 +63,7 @@ def design_comparison(job: Job, one: Pass, piloted: Piloted, censuses: list[Cens
         for rows, most in ((compared_rows, chunk_records), (merged_rows, 2 * chunk_records))
     )
     if are_disjoint(rules) and rules != (ALL_PAIRS,):
-        packing = Packing.of_blocks(censuses[0], setting.n_b, most_sampled)
+        packing = Packing.of_blocks(censuses[0], setting.n_b, most_sampled, needs.scope == "block")
     else:
         packing = Packing.of_one_block(setting.n_a, setting.n_b, most_sampled)
     return Comparison(

@@ -34,11 +34,14 @@ class Packing:
         return Packing(whole, _parts(whole.n_b, most_records), 0)
 
     @staticmethod
-    def of_blocks(census: Census, n_b: int, most_records: int) -> "Packing":
-        split = census.large.take((census.large.n_b > max(most_records // 4, LARGE_RECORDS)) & (census.large.n_a > 0))
-        others = n_b - split.n_b.sum()
-        # A block's parameters cost more to draw than a few records' links, so blocks count too.
-        packs = max(-(-4 * others // most_records), -(-census.blocks // BLOCKS_PER_PACK), 1 + (others > 2000))
+    def of_blocks(census: Census, n_b: int, most_records: int, own_parameters: bool) -> "Packing":
+        """A block's `own_parameters` cost more to draw than a few records' links, so then blocks count too."""
+        large = census.large.take(census.large.n_a > 0)
+        split = large.take(large.n_b > max(most_records // 4, LARGE_RECORDS))
+        others, lumpy = n_b - split.n_b.sum(), large.n_b.sum() - split.n_b.sum()
+        # Each pack pays for every iteration, so they are few; but the hash spreads large blocks unevenly.
+        packs = int(_parts(np.array(3 * others // 2 + 3 * lumpy), most_records))
+        packs = max(packs, -(-census.blocks // BLOCKS_PER_PACK) * own_parameters, 1 + (others > 2000))
         return Packing(split, _parts(split.n_b, most_records), int(packs))
 
     @property

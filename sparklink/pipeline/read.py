@@ -112,7 +112,7 @@ def _clean(reading: _Reading, task: int, batch: pa.Table, position: Array) -> It
         counts[f"counts{k}"] = cleaned.counts
     yield Parcel("rows", task, pa.table(face | columns))
     yield Parcel("face", 0, pa.table(face).schema.empty_table())
-    yield report("tally", partition=position[0] >> PARTITION_SHIFT, rows=len(batch), **counts)
+    yield report("tally", task=task, partition=position[0] >> PARTITION_SHIFT, rows=len(batch), **counts)
 
 
 def _plain(values: pa.ChunkedArray) -> pa.Array:
@@ -155,12 +155,11 @@ def _shard(
     count = int(rows.sum())
     shards = range(first, first + max(-(-count // SHARD_RECORDS), 1 + (count >= 2000)))
     rows_before = bounds(sum_by(partition, rows, partition.max() + 1))
-    dealt = engine.defer(
-        "read",
-        partial(_deal, reading, seconds, shards, rows_before),
-        {"rows": batches["rows"]},
-        min(len(rows), 2 * len(shards)),
-    )
+    scanned = batches["rows"]
+    if np.diff(rows_before).max() <= 4 * SHARD_RECORDS:  # A longer partition is shared out, to bound a task's memory.
+        scanned = scanned.staying(column(tallies["tally"], "task").tolist())
+    deal = partial(_deal, reading, seconds, shards, rows_before)
+    dealt = engine.defer("read", deal, {"rows": scanned}, min(len(rows), 2 * len(shards)))
     stage = engine.run("read", partial(_number, reading), {"rows": dealt["rows"]}, len(shards))
     engine.release(batches)
     content = column(engine.collect(stage, "content")["content"], "hash")

@@ -4,6 +4,7 @@ import glob
 import os
 import shutil
 import uuid
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pyarrow.dataset
@@ -66,11 +67,7 @@ def save(contents: Contents, report: str, path: Path, overwrite: bool, table_for
     new, old = (path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.{kind}") for kind in ("new", "old"))
     try:
         new.mkdir(parents=True)
-        for name in contents.tables:
-            _write_table(contents, name, new / f"{name}.parquet")
-            if table_format == "csv":
-                written = pyarrow.dataset.dataset(new / f"{name}.parquet")
-                write_csv(new / f"{name}.csv", written.schema, written.to_batches())
+        _write_tables(contents, new, table_format)
         (new / "report.html").write_text(report, encoding="utf-8")
         for name, document in (("model", contents.model), ("summary", contents.summary)):
             (new / f"{name}.json").write_text(document_text(document), encoding="utf-8")
@@ -85,11 +82,19 @@ def save(contents: Contents, report: str, path: Path, overwrite: bool, table_for
             shutil.rmtree(leftover, ignore_errors=True)
 
 
-def _write_table(contents: Contents, name: str, path: Path) -> None:
-    if packed := contents.packed(name):
-        packed.write(path)
-    else:
-        pyarrow.parquet.write_table(contents.arrow(name), path)
+def _write_tables(contents: Contents, folder: Path, table_format: str) -> None:
+    def write(name: str) -> None:
+        path = folder / f"{name}.parquet"
+        if packed := contents.packed(name):
+            packed.write(path)
+        else:
+            pyarrow.parquet.write_table(contents.arrow(name), path)
+        if table_format == "csv":
+            written = pyarrow.dataset.dataset(path)
+            write_csv(folder / f"{name}.csv", written.schema, written.to_batches())
+
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(write, contents.tables))
 
 
 def load(path: Path) -> Contents:
