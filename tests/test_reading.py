@@ -317,7 +317,7 @@ def test_parquet_files_that_differ(files, links_with, tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "content", "message"),
-    [("b.dta.gz", gzip.compress(b"x"), "unzip it first"), ("b.jsonl", b'{"x": "\\ud800"}', "not valid Unicode")],
+    [("b.dta.gz", b"x", "unzip it first"), ("b.jsonl", b'{"x": "\\ud800"}', "not valid Unicode")],
 )
 def test_a_file_that_cannot_be_read(name, content, message, tmp_path):
     (tmp_path / name).write_bytes(content)
