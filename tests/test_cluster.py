@@ -39,19 +39,12 @@ def cluster(tmp_path_factory):
 def test_spark_submit_with_a_killed_executor_gives_the_links_of_one_process(cluster, tmp_path):
     (master, workers), files = cluster, write_simulation(Scenario(records=3000), tmp_path, "csv", overwrite=False)
     command = [SPARK / "spark-submit", "--master", master, "--properties-file", ROOT / "conf/spark-small.conf"]
-    command += [
-        "--conf",
-        "spark.executor.cores=1",
-        "--conf",
-        "spark.ui.enabled=false",
-        "--archives",
-        f"{ARCHIVE}#environment",
-    ]
+    command += ["--conf=spark.executor.cores=1", "--conf=spark.ui.enabled=false", f"--archives={ARCHIVE}#environment"]
     command += [ROOT / "jobs/run.py", "link", *files, "--config", ROOT / "conf/people.yaml", "--out", "out"]
     pythons = {"PYSPARK_PYTHON": "./environment/bin/python", "PYSPARK_DRIVER_PYTHON": sys.executable}
     with running(command, tmp_path, "INFO compare", **pythons) as driver:
-        (executor,) = workers[0].children()
-        kill(executor)
+        for executor in workers[0].children():
+            kill(executor)
         assert driver.wait() == 0, driver.log.read_text()[-3000:]
     assert "Lost executor" in driver.log.read_text()
     found = sparklink.load(tmp_path / "out")
@@ -61,19 +54,7 @@ def test_spark_submit_with_a_killed_executor_gives_the_links_of_one_process(clus
 
 def test_a_driver_that_is_killed_at_each_stage_resumes(tmp_path):
     files = write_simulation(Scenario(records=3000), tmp_path, "csv", overwrite=False)
-    command = [
-        sys.executable,
-        "-m",
-        "sparklink",
-        "link",
-        *files,
-        "--config",
-        "job.yaml",
-        "--out",
-        "out",
-        "--engine",
-        "spark",
-    ]
+    command = [sys.executable, "-m", "sparklink", "link", *files, "--config=job.yaml", "--out=out", "--engine=spark"]
     for stage in ("pilot", "compare", "merge", "sample", "decide", "write"):
         with running(command, tmp_path, f"INFO {stage}\n"):
             assert not (tmp_path / "out").exists()

@@ -59,12 +59,12 @@ def spark_session(master: str | None) -> Any:
         return SparkSession.active()
     except RuntimeError:
         builder = builder.appName("sparklink")
+    # Spark hands pandas only integers, text and bytes here, which any version handles.
+    warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas")
     if under_spark_submit() or (not master and exists()):
         return builder.getOrCreate()
     if not (os.environ.get("JAVA_HOME") or shutil.which("java")):
         raise InputError("the Spark engine needs Java 17 or later, and none was found; install it or set JAVA_HOME")
-    # Spark hands pandas only integers, text and bytes here, which any version handles.
-    warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas")
     master = master or "local[*]"
     settings = {"spark.ui.showConsoleProgress": "false", "spark.log.level": "ERROR"}
     if master.startswith("local"):
