@@ -23,6 +23,7 @@ _ONE_MACHINE = {
     + " -XX:+UseTransparentHugePages" * (sys.platform == "linux"),
     "spark.hadoop.mapreduce.fileoutputcommitter.algorithm.version": "2",
     "spark.python.daemon.module": "sparklink.engines.spark_daemon",
+    "spark.python.unix.domain.socket.enabled": str(sys.platform == "linux").lower(),
     "spark.python.sql.dataFrameDebugging.enabled": "false",
 }
 
