@@ -22,6 +22,7 @@ def _row(label: str, cost: Cost, errors: int, stages: dict[str, float]) -> Row:
         "seconds": cost.seconds,
         "errors": errors,
         "cores busy": f"{cost.busy:.0%}",
+        "stolen": f"{cost.stolen:.0%}",
         "peak MB": ", ".join(f"{kind} {size:,}" for kind, size in cost.megabytes.items()),
         "stages": ", ".join(f"{name} {spent:.0f}" for name, spent in stages.items()),
     }
