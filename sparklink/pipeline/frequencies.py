@@ -15,97 +15,103 @@ from sparklink import hashing
 from sparklink.compare.fields import Field, columns_of
 from sparklink.engines.base import Engine, Port
 from sparklink.engines.parcels import Inbox, Parcel, column, scatter, to_table
-from sparklink.pipeline.files import File, all_shards
+from sparklink.pipeline.files import File, report
 from sparklink.segments import Array, numbered, position_in, sum_by
 
 TEXT_VALUES, OTHER_VALUES = 10_000, 50_000
-RECORDS_PER_TASK = 2_000_000
+RECORDS_PER_TASK = 1_000_000
 _VALUES_AT_ONCE = 2000
 
 
 @dataclass(frozen=True)
-class Frequencies:
-    """For each field, A's values with their `hash`, `count` and `weight`, and A's records that have a value."""
+class _Tasks:
+    """Each distinct value of a field belongs to one of `per_field` tasks, and is counted there alone."""
 
-    values: tuple[pa.Table | None, ...]
-    present: Array
+    fields: Sequence[Field]
+    per_field: int
+
+    def __len__(self) -> int:
+        return self.per_field * len(self.fields)
+
+    def of(self, field: int, hashes: Array) -> Array:
+        return field * self.per_field + hashing.bucket(self.per_field, hashes)
 
 
-def count_values(
-    engine: Engine, fields: Sequence[Field], a: File, b: File, slices: int, seed: int
-) -> tuple[Frequencies, Port]:
-    """The sample for the driver, and for each merge task the exact counts of its records' values."""
-    per_field = -(-(a.count + b.count) // RECORDS_PER_TASK)
-    inputs = {"a": a.records, "b": b.records}
-    values = engine.defer("frequencies", partial(_distinct, fields, per_field), inputs, all_shards([a, b]))
-    task = partial(_add, fields, per_field, slices, seed)
-    stage = engine.run("frequencies", task, {"a": values["a"], "b": values["b"]}, per_field * len(fields), lasting=True)
-    found = engine.collect(stage, "present", *(f"values{k}" for k in range(len(fields))))
-    present = np.zeros(len(fields), np.int64)
-    if "present" in found:
-        present = sum_by(column(found["present"], "field"), column(found["present"], "records"), len(fields))
-    return Frequencies(tuple(found.get(f"values{k}") for k in range(len(fields))), present), stage["counts"]
+def count_values(engine: Engine, fields: Sequence[Field], a: File, b: File, slices: int, seed: int) -> Port:
+    """For each merge task, the margins of its records' values."""
+    tasks = _Tasks(fields, -(-(a.count + b.count) // RECORDS_PER_TASK))
+    of_a, of_b = (
+        engine.defer("frequencies", partial(_distinct, tasks), {"records": file.records}, file.shards.stop)["values"]
+        for file in (a, b)
+    )
+    counted = engine.run("frequencies", partial(_add, tasks, seed), {"values": of_a}, len(tasks), lasting=True)
+    samples = engine.collect(counted, *(f"sample{k}" for k in range(len(fields))), "present")
+    inputs = {"values": of_b, "counts": counted["counts"]}
+    task = partial(_margins, tasks, samples, slices)
+    return engine.run("frequencies", task, inputs, len(tasks), lasting=True)["margins"]
+
+
+def margins_of(fields: Sequence[Field], records: pa.Table, found: pa.Table | None) -> Array:
+    """(records, L) The margins of some records of B, from what `count_values` sent to their task."""
+    margins = []
+    for k, field in enumerate(fields):
+        by_record = np.zeros((len(records), len(field.labels)), np.float32)
+        if found is not None and len(own := found.filter(column(found, "field") == k)):
+            place = position_in(column(own, "hash"), _hashes(field, records))
+            by_record[place >= 0] = column(own, "margins")[place[place >= 0], : len(field.labels)]
+        margins.append(by_record)
+    return np.concatenate(margins, axis=1)
 
 
 def _hashes(field: Field, records: pa.Table) -> Array:
     return hashing.mix(*(hashing.hash_values(wanted.of(records)) for wanted in field.inputs)).view(np.int64)
 
 
-def _distinct(fields: Sequence[Field], per_field: int, task: int, inbox: Inbox) -> Iterator[Parcel]:
-    for side, records in inbox.items():
-        for k, field in enumerate(fields):
-            codes, rows = field.distinct(records)
-            values = records.select(columns_of([field])).take(rows)
-            hashes = _hashes(field, values)
-            if side == "a":
-                values = values.append_column("count", pa.array(np.bincount(codes + 1, minlength=1)[1:]))
-            else:
-                values = to_table(shard=np.full(len(rows), task, np.int32))
-            values = values.append_column("hash", pa.array(hashes))
-            yield from scatter(side, values, k * per_field + hashing.bucket(per_field, hashes))
+def _distinct(tasks: _Tasks, task: int, inbox: Inbox) -> Iterator[Parcel]:
+    records = inbox["records"]
+    for k, field in enumerate(tasks.fields):
+        codes, rows = field.distinct(records)
+        values = records.select(columns_of([field])).take(rows)
+        hashes, count = _hashes(field, values), np.bincount(codes + 1, minlength=1)[1:].astype(np.int32)
+        for name, more in {"hash": hashes, "count": count, "shard": np.full(len(rows), task, np.int32)}.items():
+            values = values.append_column(name, pa.array(more))
+        yield from scatter("values", values, tasks.of(k, hashes))
 
 
-def _add(fields: Sequence[Field], per_field: int, slices: int, seed: int, task: int, inbox: Inbox) -> Iterator[Parcel]:
-    if "a" not in inbox:
-        return
-    k, of_a = task // per_field, inbox["a"]
+def _add(tasks: _Tasks, seed: int, task: int, inbox: Inbox) -> Iterator[Parcel]:
+    """Of A's values: the exact counts, and for the driver a weighted sample."""
+    k, of_a = task // tasks.per_field, inbox["values"]
     value, first = numbered(column(of_a, "hash"))
     hashes, count = column(of_a, "hash")[first], sum_by(value, column(of_a, "count") * 1.0, len(first))
-    yield Parcel("present", 0, to_table(field=[k], records=[int(count.sum())]))
+    yield Parcel("counts", task, to_table(hash=hashes, count=count))
+    yield report("present", field=k, records=count.sum())
 
-    most = max((TEXT_VALUES if fields[k].inputs[0].kind == "text" else OTHER_VALUES) // per_field, 1)
+    most = max((TEXT_VALUES if tasks.fields[k].inputs[0].kind == "text" else OTHER_VALUES) // tasks.per_field, 1)
     priority = count / hashing.uniform(seed, hashes)
     cut = np.partition(priority, -most - 1)[-most - 1] if len(first) > most else 0.0
     kept = np.flatnonzero(priority > cut)
-    values = of_a.drop_columns(["count"]).take(first[kept]).append_column("count", pa.array(count[kept]))
-    yield Parcel(f"values{k}", 0, values.append_column("weight", pa.array(np.maximum(count[kept], cut))))
-
-    if "b" in inbox:
-        place = position_in(hashes, column(inbox["b"], "hash"))
-        shard, place = column(inbox["b"], "shard")[place >= 0].astype(np.int64), place[place >= 0]
-        counts = to_table(field=np.full(len(place), k, np.int8), hash=hashes[place], count=count[place])
-        for part in range(slices):
-            yield from scatter("counts", counts, shard * slices + part)
+    values = of_a.drop_columns(["count", "shard"]).take(first[kept]).append_column("count", pa.array(count[kept]))
+    yield Parcel(f"sample{k}", 0, values.append_column("weight", pa.array(np.maximum(count[kept], cut))))
 
 
-def margins_of(fields: Sequence[Field], frequencies: Frequencies, records: pa.Table, counts: pa.Table | None) -> Array:
-    """(records, L) The margins of some records of B, from what `count_values` sent to their task."""
-    margins = []
-    for k, (field, values) in enumerate(zip(fields, frequencies.values, strict=True)):
-        codes, rows = field.distinct(records)
-        by_value = np.zeros((len(rows) + 1, len(field.labels)), np.float32)
-        if values is not None and len(rows):
-            own = records.select(columns_of([field])).take(rows)
-            exact = None if counts is None else counts.filter(column(counts, "field") == k)
-            by_value[:-1, :-1] = _agreeing(field, values, own, exact)
-            by_value[:-1, -1] = np.maximum(frequencies.present[k] - by_value[:-1].sum(axis=1), 0)
-        margins.append(by_value[codes])
-    return np.concatenate(margins, axis=1)
+def _margins(tasks: _Tasks, samples: Inbox, slices: int, task: int, inbox: Inbox) -> Iterator[Parcel]:
+    k = task // tasks.per_field
+    if "values" not in inbox or f"sample{k}" not in samples:
+        return
+    field, of_b = tasks.fields[k], inbox["values"]
+    value, first = numbered(column(of_b, "hash"))
+    agreeing = _agreeing(field, samples[f"sample{k}"], of_b.take(first), inbox.get("counts"))
+    present = column(samples["present"], "records")[column(samples["present"], "field") == k].sum()
+    margins = np.zeros((len(first), max(len(one.labels) for one in tasks.fields)), np.float32)
+    margins[:, : len(field.labels)] = np.column_stack([agreeing, np.maximum(present - agreeing.sum(axis=1), 0)])
+    table = to_table(field=np.full(len(first), k, np.int16), hash=column(of_b, "hash")[first], margins=margins)
+    for part in range(slices):
+        yield from scatter("margins", table, column(of_b, "shard").astype(np.int64) * slices + part, value)
 
 
 def _agreeing(field: Field, values: pa.Table, own: pa.Table, exact: pa.Table | None) -> Array:
-    """(own values, levels but the last)"""
-    comparator, levels, hashes = field.comparator, len(field.labels), _hashes(field, own)
+    """(own values, levels but the last) From the sample of A's `values`, and their `exact` counts."""
+    comparator, levels, hashes = field.comparator, len(field.labels), column(own, "hash")
     weight, is_rare = column(values, "weight"), column(values, "weight") > column(values, "count")
     weights = [weight * ~is_rare, weight * is_rare]
     of_a, sums = field.by_record(values)[0], np.zeros((2, len(own), levels))

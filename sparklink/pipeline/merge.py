@@ -19,7 +19,7 @@ from sparklink.models.own_u import log_rarity, without_matches
 from sparklink.models.pairwise import match_probability
 from sparklink.pipeline.compare import Comparison
 from sparklink.pipeline.files import NUMBER, File, home, rows_of
-from sparklink.pipeline.frequencies import Frequencies, margins_of
+from sparklink.pipeline.frequencies import margins_of
 from sparklink.pipeline.known import Known
 from sparklink.pipeline.packing import EVERYTHING
 from sparklink.segments import Array, is_first, numbered, owners, ranges, sum_by
@@ -32,8 +32,6 @@ class Merge:
     comparison: Comparison
     prune: float
     needs: Needs
-    frequencies: Frequencies | None
-    """Where the margins come from, if not from the comparison."""
     traits: Callable[[pa.Table], Array] | None
     known: Known
     links: Links
@@ -42,13 +40,13 @@ class Merge:
     """A link's odds times n_A ÷ (m ÷ u), if claims must be settled between the parts of a block."""
 
 
-def merge(engine: Engine, how: Merge, b: File, compared: Stage, counts: Port | None) -> dict[str, Port]:
-    """The samplers' inputs."""
+def merge(engine: Engine, how: Merge, b: File, compared: Stage, margins: Port | None) -> dict[str, Port]:
+    """The samplers' inputs. `margins` are those of B's values, where the comparison did not count them."""
     slices, records = how.comparison.slices, b.records
     if slices > 1:
         records = engine.defer("merge", partial(_slice, how.comparison), {"records": records}, b.shards.stop)["records"]
     inputs = {"records": records, "cells": compared["cells"], "tallies": compared["tallies"]}
-    inputs |= {"counts": counts} if counts else {}
+    inputs |= {"margins": margins} if margins else {}
     merged = engine.run("merge", partial(_merge, how), inputs, len(b.shards) * slices, lasting=True)
     ports = {"records": merged["records"], "cells": merged["cells"], "totals": compared["totals"]}
     if how.link_odds is not None:
@@ -132,8 +130,8 @@ def _tallies(how: Merge, records: pa.Table, inbox: Inbox) -> tuple[Array, Array,
             n_a[record] = column(tallies, "n_a")
         if comparison.counting.margins:
             margins[:] = sum_by(record, column(tallies, "margins"), size)
-    if how.frequencies:
-        margins = margins_of(comparison.fields, how.frequencies, records, inbox.get("counts"))
+    if how.needs.own_u and not comparison.counting.margins:
+        margins = margins_of(comparison.fields, records, inbox.get("margins"))
         if how.one_file:  # A record was counted among its own equals.
             closest = comparison.counting.layout.starts
             margins[:, closest] = np.maximum(margins[:, closest] - 1, 0)

@@ -98,14 +98,14 @@ def score_pass(engine: Engine, job: Job, planned: Planned, known: Known, number:
 
     compared = compare(engine, comparison, planned.reached, b)
 
-    frequencies = counts = link_odds = None
+    margins = link_odds = None
     if needs.own_u and not comparison.counting.margins:
-        frequencies, counts = count_values(engine, one.fields, a, b, comparison.slices, seed)
+        margins = count_values(engine, one.fields, a, b, comparison.slices, seed)
     if needs.exclusive and (comparison.packing.parts > 1).any():
         link_odds = fit.match_rate / (1 - fit.match_rate) / max(1 - fit.match_rate * b.count / a.count, 0.01)
     prune, traits = design.pruning(job, planned.censuses), model.traits(setting)
-    merging = Merge(comparison, prune, needs, frequencies, traits, known, setting.links, setting.one_file, link_odds)
-    packs = merge(engine, merging, b, compared, counts)
+    merging = Merge(comparison, prune, needs, traits, known, setting.links, setting.one_file, link_odds)
+    packs = merge(engine, merging, b, compared, margins)
 
     totals = planned.piloted.pilot.totals.pooled() if planned.piloted.pilot else Totals.joined([])
     totals = pooled_totals(engine, compared) if needs.pooled_totals else totals
