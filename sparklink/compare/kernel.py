@@ -24,7 +24,7 @@ from sparklink.compare.buffers import (
     Streaks,
 )
 from sparklink.hashing import scramble
-from sparklink.jit import inlined, kernel
+from sparklink.jit import inlined, kernel, subroutine
 from sparklink.segments import Array
 
 
@@ -125,7 +125,7 @@ def close_group(slots: Slots, output: Output) -> None:
     slots.used[LISTED] = 0
 
 
-@kernel
+@subroutine
 def _has_room(pairs: int, slots: Slots, output: Output) -> bool:
     return bool(
         slots.used[SLOTS] + 2 * pairs + 2 < len(slots.pattern)
@@ -141,7 +141,7 @@ def _slot(pattern: int, rule: Rule, slots: Slots) -> np.uint32:
     return slot if slot else _find_or_make_slot(pattern, rule, slots)
 
 
-@kernel
+@subroutine
 def _find_or_make_slot(pattern: int, rule: Rule, slots: Slots) -> np.uint32:
     at, wrap = np.uint64(pattern), np.uint64(len(slots.slot_of) - 1)
     if rule.hashed:
@@ -162,7 +162,7 @@ def _find_or_make_slot(pattern: int, rule: Rule, slots: Slots) -> np.uint32:
     return slots.slot_of[at]
 
 
-@kernel
+@subroutine
 def _log_density(classes: Array, levels: Array) -> float:
     total = -np.inf
     for k in range(len(classes)):
@@ -173,7 +173,7 @@ def _log_density(classes: Array, levels: Array) -> float:
     return total
 
 
-@kernel
+@subroutine
 def _base_patterns(j: int, groups: Groups, runs: Runs, pattern: Array) -> None:
     """Give each group its pattern as if no sparse field agreed."""
     row = groups.row
@@ -195,7 +195,7 @@ def _base_patterns(j: int, groups: Groups, runs: Runs, pattern: Array) -> None:
             pattern[group] += row[values[group]]
 
 
-@kernel
+@subroutine
 def _find_streaks(size: int, streaks: Streaks, rule: Rule, slots: Slots) -> int:
     """Cut the first `size` patterns into streaks and find their slots, 0 for `VETO`. Returns their number."""
     count, last = np.uint64(0), VETO - 1
@@ -210,7 +210,7 @@ def _find_streaks(size: int, streaks: Streaks, rule: Rule, slots: Slots) -> int:
     return int(np.int64(count))
 
 
-@kernel
+@subroutine
 def _base_cells(streaks: int, base: Streaks, groups: Groups, slots: Slots) -> int:
     cells = 0
     for streak in range(streaks):
@@ -224,7 +224,7 @@ def _base_cells(streaks: int, base: Streaks, groups: Groups, slots: Slots) -> in
     return cells
 
 
-@kernel
+@subroutine
 def _shift(j: int, runs: Runs, shift: Array) -> None:
     """Add up how far each sparse field that agrees moves a record of A from its base pattern."""
     for table in range(runs.dense, len(runs.stride)):
@@ -236,7 +236,7 @@ def _shift(j: int, runs: Runs, shift: Array) -> None:
                 shift[i] = VETO if veto else shift[i] + step
 
 
-@kernel
+@subroutine
 def _touched(j: int, runs: Runs, group: Array, base: Array, shift: Array, touched: Array, patterns: Array) -> int:
     """List the shifted records with their true patterns, or `VETO`, and clear the shifts."""
     moved = np.uint64(0)
@@ -253,7 +253,7 @@ def _touched(j: int, runs: Runs, group: Array, base: Array, shift: Array, touche
     return int(np.int64(moved))
 
 
-@kernel
+@subroutine
 def _move(
     cells: int, streaks: int, moved: Streaks, touched: Array, group: Array, base: Array, rule: Rule, slots: Slots
 ) -> int:
@@ -274,7 +274,7 @@ def _move(
     return active
 
 
-@kernel
+@subroutine
 def _name_untouched(
     key: np.uint64,
     numbers_a: Array,
@@ -297,7 +297,7 @@ def _name_untouched(
         marks[i] = 0
 
 
-@kernel
+@subroutine
 def _sift(row: int, rule: Rule, slots: Slots, records: Records, output: Output) -> None:
     """Add a record's cells to the totals and margins, make room for those it keeps, and pool the rest."""
     if records.group[row] != slots.used[GROUP]:

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparklink.hashing import text_buffers
-from sparklink.jit import kernel, popcount
+from sparklink.jit import kernel, popcount, subroutine
 from sparklink.segments import Array, bounds, is_first
 
 Need = Callable[[Array, Array, bool], Array]
@@ -202,7 +202,7 @@ def _jaro_winkler(
         scores[pair] = np.nan if max(len(a), len(b)) > WORD else _score(a, b, places)
 
 
-@kernel
+@subroutine
 def _score(a: Array, b: Array, places: Array) -> float:
     reach = max(max(len(a), len(b)) // 2 - 1, 0)
     window = (_ONE << np.uint64(reach + 1)) - _ONE
