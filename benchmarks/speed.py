@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Iterator
 from pathlib import Path
+from tempfile import TemporaryDirectory, mkdtemp
 
 import numpy as np
 import pandas as pd
@@ -28,13 +29,22 @@ def _row(label: str, cost: Cost, errors: int, stages: dict[str, float]) -> Row:
     }
 
 
-def ours(shelf: Shelf, data: DataSet, *options: object, truth: pd.DataFrame | None = None, out: str = "out") -> Row:
+def ours(
+    shelf: Shelf,
+    data: DataSet,
+    *options: object,
+    truth: pd.DataFrame | None = None,
+    out: str = "out",
+    cold: bool = False,
+) -> Row:
+    """A `cold` run finds no compiled kernels, as the first one after an installation does."""
     command = [sys.executable, "-m", "sparklink", "link" if len(data.files) > 1 else "dedupe", *data.files]
-    cost = measure([*command, "--config", data.job, "--out", shelf.scratch / out, "--overwrite", *options])
+    variables = {"NUMBA_CACHE_DIR": mkdtemp(dir=shelf.scratch)} if cold else {}
+    cost = measure([*command, "--config", data.job, "--out", shelf.scratch / out, "--overwrite", *options], variables)
     result = sparklink.load(shelf.scratch / out)
     errors = score(result, data.truth if truth is None else truth).errors
     label = " ".join([data.name, *(str(one) for one in options if not isinstance(one, Path))])
-    return _row(label, cost, errors, result.summary["seconds_by_stage"])
+    return _row(label + ", cold" * cold, cost, errors, result.summary["seconds_by_stage"])
 
 
 def splink(shelf: Shelf, data: DataSet, backend: str = "duckdb") -> Row:
@@ -48,6 +58,7 @@ def voters(shelf: Shelf) -> Iterator[Row]:
     yield splink(shelf, data)
     for options in (["--model", "fabl"], [], ["--model", "fabl", "--engine", "spark"]):
         yield ours(shelf, data, *options)
+    yield ours(shelf, data, "--model", "fabl", cold=True)
 
 
 def census(shelf: Shelf) -> Iterator[Row]:
@@ -104,5 +115,12 @@ def skew(shelf: Shelf) -> Iterator[Row]:
         yield ours(shelf, _written(shelf, name, JOB + "blocking: [[key]]\n", **files))
 
 
+def _compile() -> None:
+    """Compile the main kernels, so that the first case does not pay for them."""
+    with TemporaryDirectory() as scratch:
+        measure([sys.executable, "-m", "sparklink", "demo", "--out", Path(scratch) / "demo"])
+
+
 if __name__ == "__main__":
+    _compile()
     main([voters, census, on_spark, army, stacked, skew, ten_million], __doc__)

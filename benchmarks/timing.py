@@ -1,9 +1,10 @@
 """The time and memory of a whole process, with all that it starts."""
 
+import os
 import subprocess
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -21,12 +22,13 @@ class Cost:
     """The highest resident memory of any one process of each kind: the driver, Java, and Spark's Python workers."""
 
 
-def measure(command: Sequence[object]) -> Cost:
+def measure(command: Sequence[object], variables: Mapping[str, str] | None = None) -> Cost:
+    environment = {**os.environ, **(variables or {})}
     peaks: dict[str, int] = {}
     used: dict[int, float] = {}
     with tempfile.TemporaryFile() as errors:
         start, stolen = time.perf_counter(), _stolen()
-        driver = psutil.Popen(list(map(str, command)), stdout=subprocess.DEVNULL, stderr=errors)
+        driver = psutil.Popen(list(map(str, command)), stdout=subprocess.DEVNULL, stderr=errors, env=environment)
         while driver.poll() is None:
             for process in _family(driver):
                 with suppress(psutil.Error):  # It has ended since it was listed.

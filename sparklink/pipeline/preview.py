@@ -21,7 +21,7 @@ from sparklink.segments import Array, position_in
 from sparklink.spec.passes import passes_of
 
 # Core-seconds, from the measurements in docs/benchmarks.md.
-_READ, _ROUTE, _PAIR_ALONE, _SAMPLE = 1.2e-5, 1.5e-6, 2.5e-7, 6e-5
+_READ, _ROUTE, _PAIR_ALONE, _SAMPLE = 1.2e-5, 1.5e-6, 2.5e-7, 4e-5
 
 
 def preview(engine: Engine, request: Request) -> dict[str, Any]:
