@@ -2,8 +2,9 @@
 
 import sys
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
-from tempfile import TemporaryDirectory, mkdtemp
+from tempfile import mkdtemp
 
 import numpy as np
 import pandas as pd
@@ -29,6 +30,12 @@ def _row(label: str, cost: Cost, errors: int, stages: dict[str, float]) -> Row:
     }
 
 
+@cache
+def _compile(scratch: Path) -> None:
+    """Compile the main kernels, so that the first case does not pay for them."""
+    measure([sys.executable, "-m", "sparklink", "demo", "--out", scratch / "demo"])
+
+
 def ours(
     shelf: Shelf,
     data: DataSet,
@@ -38,9 +45,11 @@ def ours(
     cold: bool = False,
 ) -> Row:
     """A `cold` run finds no compiled kernels, as the first one after an installation does."""
+    _compile(shelf.scratch)
     command = [sys.executable, "-m", "sparklink", "link" if len(data.files) > 1 else "dedupe", *data.files]
-    variables = {"NUMBA_CACHE_DIR": mkdtemp(dir=shelf.scratch)} if cold else {}
-    cost = measure([*command, "--config", data.job, "--out", shelf.scratch / out, "--overwrite", *options], variables)
+    if cold:
+        command = ["env", f"NUMBA_CACHE_DIR={mkdtemp(dir=shelf.scratch)}", *command]
+    cost = measure([*command, "--config", data.job, "--out", shelf.scratch / out, "--overwrite", *options])
     result = sparklink.load(shelf.scratch / out)
     errors = score(result, data.truth if truth is None else truth).errors
     label = " ".join([data.name, *(str(one) for one in options if not isinstance(one, Path))])
@@ -115,12 +124,5 @@ def skew(shelf: Shelf) -> Iterator[Row]:
         yield ours(shelf, _written(shelf, name, JOB + "blocking: [[key]]\n", **files))
 
 
-def _compile() -> None:
-    """Compile the main kernels, so that the first case does not pay for them."""
-    with TemporaryDirectory() as scratch:
-        measure([sys.executable, "-m", "sparklink", "demo", "--out", Path(scratch) / "demo"])
-
-
 if __name__ == "__main__":
-    _compile()
     main([voters, census, on_spark, army, stacked, skew, ten_million], __doc__)

@@ -1,10 +1,9 @@
 """The time and memory of a whole process, with all that it starts."""
 
-import os
 import subprocess
 import tempfile
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -22,13 +21,12 @@ class Cost:
     """The highest resident memory of any one process of each kind: the driver, Java, and Spark's Python workers."""
 
 
-def measure(command: Sequence[object], variables: Mapping[str, str] | None = None) -> Cost:
-    environment = {**os.environ, **(variables or {})}
+def measure(command: Sequence[object]) -> Cost:
     peaks: dict[str, int] = {}
     used: dict[int, float] = {}
     with tempfile.TemporaryFile() as errors:
         start, stolen = time.perf_counter(), _stolen()
-        driver = psutil.Popen(list(map(str, command)), stdout=subprocess.DEVNULL, stderr=errors, env=environment)
+        driver = psutil.Popen(list(map(str, command)), stdout=subprocess.DEVNULL, stderr=errors)
         while driver.poll() is None:
             for process in _family(driver):
                 with suppress(psutil.Error):  # It has ended since it was listed.
