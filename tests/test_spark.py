@@ -5,6 +5,8 @@ import pytest
 import yaml
 
 import sparklink
+from sparklink.cli.main import run
+from sparklink.engines.spark import SparkEngine
 from sparklink.pipeline import read
 from sparklink.simulation.files import simulate
 from sparklink.simulation.scenario import Scenario
@@ -187,3 +189,13 @@ def test_csv_files_at_a_url(spark, people, job, tmp_path):
     for call in (sparklink.suggest, lambda file: sparklink.link(file, b, job=job)):
         with pytest.raises(sparklink.InputError, match=r"its files differ in their columns$"):
             call(url)
+
+
+def test_a_write_that_spark_cannot_make_names_its_cause(spark, people, tmp_path, monkeypatch, capsys):
+    file = tmp_path / "a.csv"
+    people["a"].to_csv(file, index=False)
+    monkeypatch.setattr(SparkEngine, "scan", lambda *_: spark.range(1).write.parquet(str(file / "under_a_file")))
+    assert run(["dedupe", str(file), "--out", str(tmp_path / "out"), "--engine", "spark"]) == 1
+    error = capsys.readouterr().err.splitlines()[-1]
+    assert "The cause: " in error
+    assert "a.csv" in error

@@ -32,6 +32,11 @@ for command in (
 ):
     app.command()(command)
 
+# Spark puts a full disk or a refused write deep in a Java trace. Other causes are left there: they may quote a record.
+_STORAGE_FAILURE = re.compile(
+    r"^(?:Caused by)?: (?:java\.n?io|org\.apache\.hadoop\.(?:fs|security))\.(.+)", re.MULTILINE
+)
+
 
 def _version(asked: bool) -> None:
     if asked:
@@ -61,7 +66,8 @@ def run(arguments: Sequence[str]) -> int:
         message = str(error)
         if status == 1 and not isinstance(error, OSError):
             first_line = message.strip().partition("\n")[0]
-            message = f"{type(error).__name__}: {first_line} (set SPARKLINK_TRACEBACK=1 for the details)"
+            cause = "".join(f" The cause: {one}" for one in _STORAGE_FAILURE.findall(message)[-1:])
+            message = f"{type(error).__name__}: {first_line}{cause} (set SPARKLINK_TRACEBACK=1 for the details)"
         as_json = re.search(r"(^| )--log-format[ =]json( |$)", " ".join(arguments))
         print(json_line("error", message) if as_json else f"error: {printable(message)}", file=sys.stderr)
         return status
