@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 from scipy.special import logsumexp
+from sparklink.models.latent_classes import PatternTable
 
 from sparklink.compare.patterns import Classes, Layout, Totals
 from sparklink.models import em, fabl_em
 from sparklink.models.diagnostics import convergence
-from sparklink.models.latent_classes import PatternTable
 from sparklink.models.log_linear import LogLinear
 from sparklink.models.pack import BlockFits
 from sparklink.models.pair_em import Belief, fit_pairs

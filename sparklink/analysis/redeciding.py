@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import logit
 
 from sparklink.analysis.linkage import Linkage
 from sparklink.decide import losses
 from sparklink.decide.assignment import assign
-from sparklink.decide.clustering import Groups, cluster, evidence_of, file_bits
+from sparklink.decide.clustering import Groups, cluster, entities_at, evidence_of, file_bits
 from sparklink.decide.coverage import count_combinations, name_combinations
 from sparklink.engines.parcels import column
 from sparklink.errors import InputError
@@ -82,9 +83,13 @@ def _assign(linkage: Linkage, decision: losses.Decision, a: Array, b: Array) -> 
 
 def _cluster(linkage: Linkage, decision: losses.Decision, a: Array, b: Array) -> tuple[Array, Array, Array]:
     probability, tie, known = (column(linkage.candidates, name) for name in ("probability", "tie", "known"))
-    evidence = evidence_of(probability, tie, known, decision.threshold_for(losses.histogram(probability)))
+    threshold = decision.threshold_for(losses.histogram(probability))
     bits = np.array(file_bits(linkage.sources, linkage.job.duplicates))[_file_numbers(linkage)]
-    group = cluster(Groups(np.ones(len(bits), np.int64), bits), a, b, evidence)
+    if "follows" in linkage.candidates.column_names:
+        group = entities_at(threshold, bits, a, b, probability, tie, column(linkage.candidates, "follows"))
+    else:  # Format 1 has each pair's own probability, and no implied pairs.
+        evidence = evidence_of(logit(probability) - logit(threshold), known)
+        group = cluster(Groups(np.ones_like(bits), bits), a, b, np.where(tie, np.minimum(evidence, 0), evidence))
     link = (group[a] == group[b]) & (probability > 0)
     return group, link, ~link & ~known & decision.needs_review(1 - probability)
 

@@ -10,12 +10,15 @@ import pyarrow as pa
 
 from sparklink.blocking.rules import Key, KeyOptions, KeyReader, Rule, condition
 from sparklink.compare.fields import Field
+from sparklink.compare.ngrams import SKETCHES
 from sparklink.hashing import MISSING
 from sparklink.segments import Array
 
 MOST_RULES = 24
 MOST_KEYS = 3
 MOST_CANDIDATES = 1500
+CHEAP_SKETCHES = 8
+"""Texts that share half their weight of terms meet in one sketch of four, so in one of these nine times in ten."""
 
 PAIRS_PER_RECORD = 8.0
 """Moving a record to a rule's task costs about as much as comparing this many pairs."""
@@ -66,9 +69,25 @@ def whole_keys(fields: Sequence[Field]) -> list[Key]:
     return [Key(KeyOptions(column=(field.name,)), field.inputs[0]) for field in fields]
 
 
+def sketch_keys(fields: Sequence[Field]) -> list[Key]:
+    """Those of the `text` fields, whose matches seldom agree on the whole value or on its first letters."""
+    return [
+        Key.bind(KeyOptions(column=(field.name,), sketch=number), fields, field.inputs[0])
+        for number in range(1, SKETCHES + 1)
+        for field in fields
+        if field.comparator.term_weights
+    ]
+
+
+def _are_independent(keys: Sequence[Key]) -> bool:
+    """Whether no key repeats what another says. Sketches of one text are separate draws."""
+    columns = [key.options.column for key in keys]
+    return all(key.options.sketch or columns.count(key.options.column) == 1 for key in keys)
+
+
 def candidate_rules(fields: Sequence[Field], matches: Matches, given: tuple[Key, ...] = ()) -> list[Rule]:
-    """Rules of a few fields each, whole or by their first letters, with the `given` keys in every one."""
-    keys = whole_keys(fields)
+    """Rules of a few fields each, whole or by first letters or a sketch, with the `given` keys in every one."""
+    keys = whole_keys(fields) + sketch_keys(fields)
     for whole in whole_keys([field for field in fields if field.inputs[0].kind == "text"]):
         keys += [Key(KeyOptions(column=whole.options.column, prefix=length), whole.input) for length in (1, 3)]
     reliability = matches.met([Rule((key,)) for key in keys]) @ matches.probability
@@ -77,7 +96,7 @@ def candidate_rules(fields: Sequence[Field], matches: Matches, given: tuple[Key,
     for size in range(1, MOST_KEYS + 1):
         # Combinations are ordered by their least reliable key, so a cut drops the worst.
         chosen = sorted(combinations(range(len(keys)), size), key=max)
-        distinct = [ks for ks in chosen if len({keys[k].options.column for k in ks}) == size]
+        distinct = [ks for ks in chosen if _are_independent([keys[k] for k in ks])]
         rules += [Rule(given + tuple(keys[k] for k in ks)) for ks in distinct]
     return rules[:MOST_CANDIDATES]
 
@@ -132,7 +151,7 @@ def cheap_rules(
 ) -> tuple[Rule, ...]:
     """Rules of at most `most_pairs` each, for finding matches before any model is known.
 
-    They are the loosest that exact keys make of `scope`, and of each `given` rule.
+    They are the loosest that exact keys make of `scope`, and of each `given` rule; then some sketches of text.
     """
     found: list[Rule] = []
     keys = sorted(whole_keys(fields), key=lambda key: estimator.pairs(Rule((key,))))[:10]
@@ -145,4 +164,5 @@ def cheap_rules(
         )
         for rule in islice(cheap, count):
             found.append(rule)  # One at a time, since the search skips what earlier finds cover.
-    return tuple(found)
+    sketches = (Rule((*scope.keys, key)) for key in sketch_keys(fields))
+    return (*found, *islice((rule for rule in sketches if estimator.pairs(rule) <= most_pairs), CHEAP_SKETCHES))

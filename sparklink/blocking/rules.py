@@ -13,6 +13,7 @@ from pydantic import BeforeValidator, Field, PositiveInt, model_serializer, mode
 from sparklink.compare import fields
 from sparklink.compare.chunk import Condition, Keys
 from sparklink.compare.comparators.base import TOLERANCE, Columns
+from sparklink.compare.ngrams import SKETCHES, Terms
 from sparklink.compare.phonetic import Scheme, phonetic_codes
 from sparklink.hashing import MISSING, combine, hash_values, mix
 from sparklink.options import Options
@@ -21,7 +22,7 @@ from sparklink.records.inputs import Input, is_present
 from sparklink.records.text import map_distinct
 from sparklink.segments import Array
 
-_TEXT_KEYS = ("prefix", "initial", "phonetic", "groups", "kmeans", "ranges")
+_TEXT_KEYS = ("prefix", "initial", "phonetic", "groups", "kmeans", "ranges", "sketch")
 
 
 class KeyOptions(Options):
@@ -37,6 +38,8 @@ class KeyOptions(Options):
     kmeans: Annotated[int, Field(ge=2, le=10_000)] | None = None
     ranges: Columns | None = None
     """The first value of each alphabetical range but the first; what `kmeans` becomes."""
+    sketch: Annotated[int, Field(ge=1, le=SKETCHES)] | None = None
+    """One of a text's pairs of rare terms, which like texts tend to share."""
 
     @staticmethod
     def parse(given: Any) -> "KeyOptions":
@@ -76,23 +79,35 @@ AnyKey = Annotated[KeyOptions, BeforeValidator(KeyOptions.parse)]
 class Key:
     options: KeyOptions
     input: Input
+    term_weights: bytes | None = None
+    """For a sketch of a `text` field, that field's weights."""
 
     @staticmethod
     def bind(options: KeyOptions, known: Sequence[fields.Field], default: Input) -> "Key":
         """A key that names a field sees that field's clean values; any other name is a column."""
-        wanted = next((field.inputs[0] for field in known if (field.name,) == options.column), None)
-        wanted = wanted or replace(default, columns=options.column)
+        field = next((field for field in known if (field.name,) == options.column), None)
+        wanted = field.inputs[0] if field else replace(default, columns=options.column)
         if options.window and wanted.is_text:
             wanted = replace(wanted, kind="number")
         elif options.ways and not options.window:
             wanted = replace(wanted, kind="text")
-        return Key(options, wanted)
+        return Key(options, wanted, field.comparator.term_weights if field and options.sketch else None)
+
+    @property
+    def needs_sample(self) -> bool:
+        """Whether its blocks depend on what the pilot learns of the files."""
+        return bool(self.options.kmeans or self.options.sketch)
+
+    def terms(self, records: pa.Table) -> Terms:
+        return Terms.of(self.input.of(records), self.term_weights)
 
     def values(self, records: pa.Table) -> pa.Array:
         """What two records must share; missing where the column is."""
         values, options = self.input.of(records), self.options
         if options.prefix or options.initial:
             return pc.utf8_slice_codeunits(values, 0, options.prefix or 1)
+        if options.sketch:
+            return pa.array(self.terms(records).sketches[options.sketch - 1])
         if options.phonetic:
             return phonetic_codes(values, options.phonetic)
         if options.groups:
@@ -148,6 +163,7 @@ class KeyReader:
     def __init__(self, records: pa.Table) -> None:
         self.records = records
         self._hashes: dict[Key, Array] = {}
+        self._sketches: dict[Input, Array] = {}
 
     def keys(self, rule: Rule) -> Keys:
         hashes = [self._hash(key) for key in rule.keys] or [np.ones(len(self.records), np.int64)]
@@ -164,9 +180,16 @@ class KeyReader:
 
     def _hash(self, key: Key) -> Array:
         if key not in self._hashes:
-            values = key.values(self.records)
+            values = self._values(key)
             self._hashes[key] = is_present(values).astype(np.int64) if key.options.window else hash_values(values)
         return self._hashes[key]
+
+    def _values(self, key: Key) -> pa.Array:
+        if not key.options.sketch:
+            return key.values(self.records)
+        if key.input not in self._sketches:  # One pass over a text gives all its sketches.
+            self._sketches[key.input] = key.terms(self.records).sketches
+        return pa.array(self._sketches[key.input][key.options.sketch - 1])
 
 
 def condition(rule: Rule, a: KeyReader, b: KeyReader) -> Condition:

@@ -13,6 +13,9 @@ from sparklink.compare.comparators.ladder import WithCommon
 from sparklink.compare.patterns import Layout
 from sparklink.records.clean import spelled
 from sparklink.records.inputs import Input
+from sparklink.roles.inference import infer_roles
+from sparklink.roles.values import Values
+from sparklink.roles.vocabulary import Role
 from sparklink.segments import Array
 
 
@@ -29,15 +32,23 @@ class Field:
     name: str
     comparator: Comparator
     inputs: tuple[Input, ...]
+    role: Role | None = None
+    """The job's, or once `learn_fields` has seen the values, the one that they show."""
 
     @staticmethod
     def bind(name: str, comparator: Comparator, default: Input) -> "Field":
         """With `common: k` the level is there, but holds no value until `with_common` names them."""
+        role = comparator.role
         if comparator.common:
             comparator = WithCommon.around(comparator, () if isinstance(comparator.common, int) else comparator.common)
-        return Field(name, comparator, comparator.inputs(default))
+        return Field(name, comparator, comparator.inputs(default), role)
 
-    def with_common(self, sample: pa.Table) -> "Field":
+    def learn(self, sample: pa.Table) -> "Field":
+        """With its common values and its weights of terms settled on a sample."""
+        field = self._with_common(sample)
+        return replace(field, comparator=field.comparator.learn([one.of(sample) for one in self.inputs], self.inputs))
+
+    def _with_common(self, sample: pa.Table) -> "Field":
         """With `common: k` settled as the k commonest values of a sample."""
         top = self.comparator.common
         if not (isinstance(self.comparator, WithCommon) and isinstance(top, int)):
@@ -68,6 +79,12 @@ class Field:
         """Each record's prepared value, and whether it is there. Cheaper than `encode` for a few pairs each."""
         columns = [wanted.of(records) for wanted in self.inputs]
         return self.comparator.prepare(columns, self.inputs), self.comparator.present(columns)
+
+
+def learn_fields(fields: Sequence[Field], sample: pa.Table) -> tuple[Field, ...]:
+    """The fields with all that they take from a sample of the files, their roles included."""
+    columns = [Values(field.name, field.inputs[0].of(sample), field.inputs[0], field.role) for field in fields]
+    return tuple(replace(one.learn(sample), role=role) for one, role in zip(fields, infer_roles(columns), strict=True))
 
 
 def layout_of(fields: Sequence[Field]) -> Layout:

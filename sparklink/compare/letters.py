@@ -22,6 +22,15 @@ _PAIRS_AT_ONCE = 1 << 20
 _ONE = np.uint64(1)
 
 
+def code_points(text: pa.Array) -> tuple[Array, Array]:
+    """Where each string starts, and the code points of all of them."""
+    starts, data = text_buffers(text)
+    if data.max(initial=0) < 128:
+        return starts, data.astype(np.uint32)
+    points = np.frombuffer(data.tobytes().decode().encode("utf-32-le"), np.uint32).copy()
+    return bounds(pc.utf8_length(text).to_numpy()), points
+
+
 @dataclass(frozen=True)
 class Letters:
     """An array of strings."""
@@ -38,12 +47,7 @@ class Letters:
 
     @staticmethod
     def of(text: pa.Array) -> "Letters":
-        starts, data = text_buffers(text)
-        if data.max(initial=0) < 128:
-            points = data.astype(np.uint32)
-        else:
-            points = np.frombuffer(data.tobytes().decode().encode("utf-32-le"), np.uint32).copy()
-            starts = bounds(pc.utf8_length(text).to_numpy())
+        starts, points = code_points(text)
         mask, unmasked, initial = (np.zeros(len(text), kind) for kind in (np.uint64, np.int64, np.uint32))
         _describe(starts, points, mask, unmasked, initial)
         return Letters(text, starts, points, mask, unmasked, initial)

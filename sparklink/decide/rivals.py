@@ -1,6 +1,7 @@
 """Candidates that compete for one record: ties, and copies of one another."""
 
 import numpy as np
+from scipy.special import expit
 
 from sparklink.segments import Array, is_first, numbered, sum_by
 
@@ -26,18 +27,20 @@ def merge_copies(
     """Let each record's best candidate stand for its duplicates, which would otherwise split the probability.
 
     `copy_odds` is the prior odds that one given record of the rivals' file is a copy of another. If some
-    rival is the match, the best candidate is a match as well with odds m ÷ u times that. Returns what each
-    pair's probability gains, and whether the pair is more likely than not one of several copies.
+    rival is the match, it is a copy of the best candidate with odds m ÷ u times that, and then hands its probability
+    over. Returns the new probabilities, and whether each pair is more likely than not one of several copies.
     """
     order = np.lexsort((rival, -np.round(weight, 8), probability < ALIKE * _best(record, probability), record))
     best = order[is_first(record[order])]
     number, first = numbered(record)
-    others = sum_by(number, probability, len(first))[number[best]] - probability[best]
-    is_copy = 1 / (1 + np.exp(np.minimum(-weight[best] - np.log(copy_odds), 300)))
-    gain, merged = np.zeros(len(record)), np.zeros(len(record), dtype=bool)
-    gain[best] = np.minimum(others * is_copy, np.maximum(1 - probability[best], 0))
-    merged[best] = is_copy > 0.5
-    return gain, merged
+    is_copy = np.zeros(len(first))
+    is_copy[number[best]] = expit(weight[best] + np.log(copy_odds))
+    # Copies in the other file may have handed their probability to several of these pairs.
+    probability = probability / np.maximum(sum_by(number, probability, len(first)), 1)[number]
+    handed = probability * is_copy[number]
+    settled = probability - handed
+    settled[best] += sum_by(number, handed, len(first))[number[best]]
+    return np.minimum(settled, 1), is_copy[number] > 0.5
 
 
 def _best(record: Array, probability: Array) -> Array:
@@ -50,9 +53,9 @@ def _best(record: Array, probability: Array) -> Array:
 def settle(
     record: Array, rival: Array, weight: Array, probability: Array, copy_odds: float
 ) -> tuple[Array, Array, Array]:
-    """Ties and copies together: whether each pair is tied, its probability, and how much of that copies gave."""
+    """Ties and copies together: whether each pair is tied, its probability, and whether it is one of several copies."""
     tied, probability = find_ties(record, weight, probability)
     if copy_odds <= 0 or not len(record):
-        return tied, probability, np.zeros(len(record))
-    gain, merged = merge_copies(record, rival, weight, probability, copy_odds)
-    return tied & ~merged, probability + gain, gain
+        return tied, probability, np.zeros(len(record), dtype=bool)
+    probability, merged = merge_copies(record, rival, weight, probability, copy_odds)
+    return tied & ~merged, probability, merged

@@ -16,6 +16,7 @@ from sparklink.models.em import fit_independent
 from sparklink.models.pack import Fit, Pack, Pilot, Posterior
 from sparklink.options import Options
 from sparklink.records.inputs import Input
+from sparklink.roles.vocabulary import traits_of
 from sparklink.segments import Array
 
 Links = Literal["one-to-one", "many-to-one", "one-to-many", "many-to-many"]
@@ -118,6 +119,10 @@ class Method(Options):
         if isinstance(priors := getattr(self, "priors", None), Priors):
             level_counts(priors.m, setting)
             level_counts(priors.u, setting)
+
+    def field_traits(self, setting: Setting) -> Array:
+        """(F,) The trait of each distinguishing field, numbered from 0, and -1 for the others."""
+        return traits_of([field.role for field in setting.fields])
 
     @property
     def unsaved(self) -> list[str]:

@@ -5,6 +5,8 @@ import numpy as np
 from sparklink.segments import Array
 
 LARGEST_R_HAT = 1.1
+NEGLIGIBLE_DRIFT = 0.005
+"""Half-chains whose means are this close, as a share, give the same answer however slowly they mix."""
 
 
 def convergence(trace: Array) -> tuple[Array, Array]:
@@ -48,3 +50,10 @@ class Trace:
         parts = [convergence(flat[..., start : start + 4096]) for start in range(0, flat.shape[2], 4096)]
         r_hat, effective = (np.concatenate(part).reshape(blocks, quantities) for part in zip(*parts, strict=True))
         return r_hat.max(axis=1), effective.min(axis=1)
+
+    def has_settled(self) -> Array:
+        """Whether each block's quantities drift by less than `NEGLIGIBLE_DRIFT`."""
+        if self._values.shape[1] < 2:
+            return np.zeros(self._values.shape[2], dtype=bool)
+        means = np.concatenate([half.mean(axis=1) for half in np.array_split(self._values, 2, axis=1)])
+        return (np.ptp(means, axis=0) <= NEGLIGIBLE_DRIFT * np.abs(means).max(axis=0)).all(axis=1)

@@ -76,11 +76,12 @@ def fit_independent(pilot: Pilot) -> Fit:
     return Fit(Classes.single(np.exp(drawn.log_m)), Classes.single(np.exp(drawn.log_u)), rate, float(links.sum()))
 
 
-def possible_matches(pilot: Pilot, fit: Fit, pairwise: bool) -> tuple[Array, Array]:
-    """A row of each of the pilot's cells that may hold a match, and the probability that it does."""
-    cells, indicators = PilotCells.of(pilot, pairwise), pilot.layout.indicators(pilot.cells.pattern[pilot.cells.firsts])
-    rarity = log_rarity(pilot.layout, fit.u, pilot.margins, cells.record, pilot.cells.pattern[pilot.cells.firsts])
-    log_ratio = fit.m.log_density(indicators) - fit.u.log_density(indicators) + rarity
-    each_alone = replace(cells, kind=np.arange(len(log_ratio)))
-    probability = each_alone.expect(log_ratio, fit.match_rate)[0]
-    return pilot.cells.firsts[probability > 0.01], probability[probability > 0.01]
+def cell_matches(pilot: Pilot, fit: Fit, pairwise: bool) -> Array:
+    """The expected matches in each of the pilot's cells."""
+    layout, cells, heads = pilot.layout, PilotCells.of(pilot, pairwise), pilot.cells.take(pilot.cells.firsts)
+    indicators = layout.indicators(heads.pattern)
+    weight = fit.m.log_density(indicators) - fit.u.log_density(indicators)
+    rarity = log_rarity(layout, fit.u, pilot.margins, heads.b, heads.pattern, pairwise)
+    crowding = fit.crowding.log_factor(heads.b, heads.pairs, weight, rarity, pilot.n_a[heads.b])
+    log_ratio = weight + rarity + crowding + fit.gaps.of_patterns(layout, heads.pattern)
+    return replace(cells, kind=np.arange(len(log_ratio))).expect(log_ratio, fit.match_rate)[0]

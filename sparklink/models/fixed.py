@@ -30,6 +30,9 @@ class Fixed(Model, gibbs.Sampling):
     def needs(self, links: Links) -> Needs:
         return replace(self.original.needs(links), margins=False, totals="none", pooled_totals=False)
 
+    def field_traits(self, setting: Setting) -> Array:
+        return self.original.field_traits(setting)
+
     def infer(self, setting: Setting, pack: Pack, fit: Fit, pooled: Any, rng: np.random.Generator) -> Posterior:
         needs = self.needs(setting.links)
         if needs.pairwise:

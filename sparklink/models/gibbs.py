@@ -89,9 +89,8 @@ class Averages:
         m, u = (layout.normalise(np.maximum(part, 1e-300)) for part in np.split(sums[:, :-2], 2, axis=1))
         rate = sums[:, -2] / np.bincount(self._block, minlength=blocks)
         r_hat, effective = self._trace.convergence()
-        return BlockFits(
-            m, u, rate, sums[:, -1], ~(r_hat**2 > LARGEST_R_HAT**2 + 20 * interval / self._kept), r_hat, effective
-        )
+        converged = ~(r_hat**2 > LARGEST_R_HAT**2 + 20 * interval / self._kept) | self._trace.has_settled()
+        return BlockFits(m, u, rate, sums[:, -1], converged, r_hat, effective)
 
 
 def sample(

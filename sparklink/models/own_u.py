@@ -9,6 +9,10 @@ from sparklink.segments import Array, numbered
 SHRINKAGE = 1.0
 """The pooled rate counts for as much as this many expected pairs at the level."""
 
+AMONG_DUPLICATES = 0.5
+"""Where a record may have several matches, its own u counts this much, in logs. Copies that were not recognised make a
+value look common, and a slip that was copied makes it look rare."""
+
 _ROWS_AT_ONCE = 1 << 15
 
 
@@ -44,7 +48,9 @@ def without_matches(layout: Layout, margins: Array, record: Array, patterns: Arr
     return np.maximum(margins - np.maximum((by_record @ layout.indicators(patterns)).toarray() - 1, 0), 0)
 
 
-def log_rarity(layout: Layout, u: Classes, margins: Array, record: Array, patterns: Array) -> Array:
+def log_rarity(
+    layout: Layout, u: Classes, margins: Array, record: Array, patterns: Array, pairwise: bool = False
+) -> Array:
     """log(pooled u ÷ the record's own u) of each row.
 
     Only the part of a class's agreement that is chance depends on how common the record's value is:
@@ -64,4 +70,4 @@ def log_rarity(layout: Layout, u: Classes, margins: Array, record: Array, patter
         for level in levels[:, kind[rows]]:
             density *= 1 + chance[:, level] * excess[record[rows], level]
         ratio[rows] = density.sum(axis=0)
-    return -np.log(np.maximum(ratio, 1e-100))
+    return -np.log(np.maximum(ratio, 1e-100)) * (AMONG_DUPLICATES if pairwise else 1)

@@ -10,6 +10,8 @@ import numpy as np
 
 from sparklink.compare.cells import Cells
 from sparklink.compare.patterns import Classes, Layout, Totals
+from sparklink.models.crowding import Crowding
+from sparklink.models.gaps import GapRatios
 from sparklink.segments import Array
 
 
@@ -27,6 +29,11 @@ class Pilot:
     margins: Array
     """(R, L)"""
 
+    @property
+    def level_pairs(self) -> Array:
+        """(L,) The pairs at each level."""
+        return self.totals.pooled().margins(self.layout)[0]
+
 
 @dataclass(frozen=True)
 class Fit:
@@ -40,6 +47,12 @@ class Fit:
     """The expected matches in the pilot: the weight of the evidence for m."""
     copies: tuple[float, float] = (0.0, 0.0)
     """For A and B, a record's expected duplicates in its own file."""
+    gaps: GapRatios = field(default_factory=GapRatios)
+    crowding: Crowding = field(default_factory=Crowding)
+    pairing: float = 0.0
+    """In one file, the log of how much likelier a match is between two records that have no other."""
+    contested: float = 0.0
+    """The share of the matches that would change under an equally plausible reading of the classes."""
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,13 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, SerializeAsAny
 
-from sparklink.models import brl, fabl, fastlink, larsen, mixture, sadinle_fienberg, stringham
+from sparklink.models import brl, fabl, fastlink, larsen, sadinle_fienberg, stringham
 from sparklink.models.base import Method, Model
+from sparklink.models.mixture.model import Mixture
 from sparklink.options import choose
 
 MODELS: dict[str, type[Method]] = {
-    "mixture": mixture.Mixture,
+    "mixture": Mixture,
     "fabl": fabl.Fabl,
     "brl": brl.Brl,
     "stringham": stringham.Stringham,
@@ -32,4 +33,4 @@ AnyModel = Annotated[
 
 
 def default_model() -> Model:
-    return mixture.Mixture(name=DEFAULT)
+    return Mixture(name=DEFAULT)

@@ -7,17 +7,21 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
+from sparklink.compare.cells import Sieve
+from sparklink.compare.fields import Field, PairScorer, columns_of
 from sparklink.decide import losses
-from sparklink.decide.clustering import Groups, cluster, evidence_of
+from sparklink.decide.clustering import entities_at
+from sparklink.decide.partitions import LEAST_PROBABILITY
 from sparklink.decide.rivals import settle
 from sparklink.engines.base import Engine, Port, Stage
 from sparklink.engines.parcels import Inbox, Parcel, column, scatter, to_table
 from sparklink.pipeline.carrying import face_of
 from sparklink.pipeline.components import by_component
 from sparklink.pipeline.entities import entity_of
+from sparklink.pipeline.entity_pairs import Nodes, Partitioning, partition_pairs, with_columns
 from sparklink.pipeline.files import File, all_shards, home, report, rows_of
-from sparklink.pipeline.outcome import Decisions, histogram_in
-from sparklink.pipeline.tables import PairFormat
+from sparklink.pipeline.outcome import Decisions, histogram_in, tally_patterns
+from sparklink.pipeline.tables import PairFormat, candidate_table
 from sparklink.segments import Array, numbered, position_in, sum_by
 
 
@@ -26,14 +30,17 @@ class Clustering:
     """Everything that the entities depend on."""
 
     decision: losses.Decision
-    file_of_shard: Array
-    sources: tuple[str, ...]
-    bits: tuple[int, ...]
-    """Each file's bit if it is free of duplicates, else 0."""
+    partitioning: Partitioning
     known: pa.Table
     """Candidates of probability 0 or 1 that the user gave."""
     first_entity: int
-    format: PairFormat
+    fields: tuple[Field, ...]
+    sieve: Sieve | None
+    """With `fields`, it gives levels and a weight to the pairs that no comparison handed on."""
+
+    @property
+    def format(self) -> PairFormat:
+        return self.partitioning.format
 
 
 @dataclass(frozen=True)
@@ -44,27 +51,58 @@ class Candidates:
     """For one-to-one candidates, the prior odds that one record of B is a copy of another."""
 
 
+@dataclass(frozen=True)
+class Formed:
+    stage: Stage
+    """Ports: `members` for `name_entities`, `merges`, `unmet` and `patterns`."""
+    tables: dict[str, list[Port]]
+    """`links`, `candidates` and `draws`, as users see them."""
+    decisions: Decisions
+    added: float
+    """The expected matches that the partitions have beyond those of the pairs taken alone."""
+
+
 def form_entities(
-    engine: Engine, how: Clustering, files: Sequence[File], found: Sequence[Candidates], earlier: Port | None
-) -> tuple[Stage, Decisions]:
-    """Ports: `links` and `candidates` as users see them, `members` for `name_entities`, `merges` and `unmet`."""
+    engine: Engine,
+    how: Clustering,
+    files: Sequence[File],
+    found: Sequence[Candidates],
+    earlier: Port | None,
+    surplus: Port | None,
+) -> Formed:
     shards = all_shards(files)
     records = {"records": [file.faces for file in files]} | ({"earlier": [earlier]} if earlier else {})
-    pairs = {str(k): one.port for k, one in enumerate(found)}
+    pairs = {str(k): one.port for k, one in enumerate(found)} | ({"surplus": surplus} if surplus else {})
     at_a = engine.defer("decide", partial(_at_a, how, [one.copy_odds for one in found]), {**records, **pairs}, shards)
     at_b = engine.run("decide", partial(_at_b, how), {**records, "pairs": at_a["pairs"]}, shards)
-    probabilities = histogram_in(engine.collect(at_b, "tally").get("tally"), "probabilities")
-    threshold = how.decision.threshold_for(probabilities)
-    edges = engine.defer("decide", partial(_edges, threshold), {"pairs": at_b["pairs"]}, shards)["edges"]
-    components, tasks = by_component(engine, at_b["pairs"], edges, int(probabilities[0].sum()), shards)
-    stage = engine.run("decide", partial(_cluster, how, threshold), {"pairs": components}, tasks)
-    return stage, Decisions.of(engine.collect(stage, "decisions").get("decisions"))
+    alone = _probabilities(engine, at_b)
+    least = min(how.decision.threshold_for(alone), LEAST_PROBABILITY)
+    edges = engine.defer("decide", partial(_edges, least), {"pairs": at_b["pairs"]}, shards)["edges"]
+    components, tasks = by_component(engine, at_b["pairs"], edges, int(alone[0].sum()), shards)
+
+    sampled = engine.run("decide", partial(partition_pairs, how.partitioning), {"pairs": components}, tasks)
+    together = _probabilities(engine, sampled)
+    threshold = how.decision.threshold_for(together)
+    stage = engine.run("decide", partial(_decide, how, threshold), {"pairs": sampled["pairs"]}, tasks)
+
+    stages, told = [stage], engine.collect(stage, "decisions", "implied")
+    if "implied" in told and column(told["implied"], "pairs").any():
+        values = {"records": [file.records for file in files]}
+        at_a = engine.defer("decide", partial(_implied_at_a, how), {**values, "pairs": stage["unscored"]}, shards)
+        stages.append(engine.run("decide", partial(_implied_at_b, how), {**values, "pairs": at_a["pairs"]}, shards))
+    tables = {name: [one[name] for one in stages] for name in ("links", "candidates")}
+    tables |= {"draws": [sampled["draws"]]} if how.partitioning.draws else {}
+    return Formed(stage, tables, Decisions.of(told.get("decisions")), float(together[1].sum() - alone[1].sum()))
 
 
-def _end(how: Clustering, side: str, task: int, inbox: Inbox, numbers: Array) -> dict[str, object]:
+def _probabilities(engine: Engine, stage: Stage) -> Array:
+    return histogram_in(engine.collect(stage, "tally").get("tally"), "probabilities")
+
+
+def _end(how: Clustering, side: str, task: int, inbox: Inbox, numbers: Array) -> dict[str, Array]:
     """What clustering needs to know of one end of each pair. An earlier entity stands as one of its records."""
     records, ones = inbox["records"], np.ones(len(numbers), np.int64)
-    group = {"node": numbers.copy(), "size": ones, "files": ones * how.bits[how.file_of_shard[task]], "entity": -ones}
+    group = {"node": numbers.copy(), "size": ones, "files": how.partitioning.bits_of(numbers), "entity": -ones}
     if "earlier" in inbox:
         place = position_in(column(inbox["earlier"], "b"), numbers)
         for name, values in group.items():
@@ -74,18 +112,29 @@ def _end(how: Clustering, side: str, task: int, inbox: Inbox, numbers: Array) ->
 
 
 def _at_a(how: Clustering, copy_odds: list[float | None], task: int, inbox: Inbox) -> Iterator[Parcel]:
-    parts = [(inbox[str(k)], odds, False) for k, odds in enumerate(copy_odds) if str(k) in inbox]
-    for pairs, odds, known in [*parts, (how.known.filter(home(column(how.known, "a")) == task), None, True)]:
+    parts = [(inbox[str(k)], odds, "scored") for k, odds in enumerate(copy_odds) if str(k) in inbox]
+    parts.append((how.known.filter(home(column(how.known, "a")) == task), None, "known"))
+    if "surplus" in inbox:
+        parts.append((_new_surplus(inbox), None, "follows"))
+    for pairs, odds, kind in parts:
         columns = {name: column(pairs, name) for name in pairs.column_names}
         a, b = columns.pop("a"), columns["b"]
         if odds is not None:
-            record_and_file = a * len(how.sources) + how.file_of_shard[home(b)]
+            record_and_file = a * len(how.partitioning.sources) + how.partitioning.file_of(b)
             tied, columns["probability"], _ = settle(
                 record_and_file, b, columns["weight"], columns["probability"], odds
             )
             columns["tie"] = columns["tie"] | tied
-        columns["known"] = np.full(len(a), known)
+        columns |= {name: np.full(len(a), kind == name) for name in ("known", "follows")}
         yield from scatter("pairs", to_table(**columns, **_end(how, "a", task, inbox, a)), home(b))
+
+
+def _new_surplus(inbox: Inbox) -> pa.Table:
+    """Surplus copies as candidates, but for those that have their entity from an earlier result."""
+    a, b = (column(inbox["surplus"], side) for side in "ab")
+    new = ~np.isin(a, column(inbox["earlier"], "b") if "earlier" in inbox else ())
+    zeros = np.zeros(new.sum())
+    return candidate_table(a[new], b[new], zeros.astype(np.int64), zeros, zeros, zeros, zeros > 0)
 
 
 def _at_b(how: Clustering, task: int, inbox: Inbox) -> Iterator[Parcel]:
@@ -103,53 +152,64 @@ def _at_b(how: Clustering, task: int, inbox: Inbox) -> Iterator[Parcel]:
     yield report("tally", probabilities=losses.histogram(columns["probability"]).ravel())
 
 
-def _evidence(pairs: pa.Table, threshold: float) -> Array:
-    return evidence_of(column(pairs, "probability"), column(pairs, "tie"), column(pairs, "known"), threshold)
-
-
-def _edges(threshold: float, task: int, inbox: Inbox) -> Iterator[Parcel]:
-    yield Parcel(
-        "edges", task, inbox["pairs"].select(["a", "b"]), np.flatnonzero(_evidence(inbox["pairs"], threshold) > 0)
-    )
-
-
-def _cluster(how: Clustering, threshold: float, task: int, inbox: Inbox) -> Iterator[Parcel]:
+def _edges(least: float, task: int, inbox: Inbox) -> Iterator[Parcel]:
     pairs = inbox["pairs"]
-    pairs = pairs.take(np.lexsort((column(pairs, "record_b"), column(pairs, "record_a"))))
+    yield Parcel("edges", task, pairs.select(["a", "b"]), np.flatnonzero(column(pairs, "probability") >= least))
 
-    def ends(name: str) -> Array:
-        return np.concatenate([column(pairs, f"{name}{side}") for side in "ab"])
 
-    nodes, first, node = np.unique(ends(""), return_index=True, return_inverse=True)
-    a, b = np.split(node, 2)
-    root = cluster(Groups(ends("size_")[first], ends("files_")[first]), a, b, _evidence(pairs, threshold))
+def _decide(how: Clustering, threshold: float, task: int, inbox: Inbox) -> Iterator[Parcel]:
+    pairs, nodes = inbox["pairs"], Nodes(inbox["pairs"])
+    (a, b), probability = nodes.ends, column(pairs, "probability")
+    tie, known, follows, listed = (column(pairs, name) for name in ("tie", "known", "follows", "listed"))
+    root = entities_at(threshold, nodes.own("files"), a, b, probability, tie, follows)
 
     # An entity keeps the lowest of its earlier ids, and any new id is higher than those.
-    earlier = ends("entity_")[first]
-    entity = np.full(len(nodes), np.iinfo(np.int64).max)
-    np.minimum.at(entity, root, np.where(earlier >= 0, earlier, entity_of(nodes, how.first_entity)))
+    earlier = nodes.own("entity")
+    entity = np.full(len(root), np.iinfo(np.int64).max)
+    np.minimum.at(entity, root, np.where(earlier >= 0, earlier, entity_of(nodes.numbers, how.first_entity)))
     entity, joined = entity[root], np.bincount(root)[root] > 1
     new = np.flatnonzero(joined & (earlier < 0))
-    yield from scatter("members", to_table(b=nodes, entity=entity), home(nodes[new]), new)
+    yield from scatter("members", to_table(b=nodes.numbers, entity=entity), home(nodes.numbers[new]), new)
     yield Parcel(
         "merges", 0, to_table(entity=earlier, into=entity), np.flatnonzero((earlier >= 0) & (earlier != entity))
     )
 
-    probability, together = column(pairs, "probability"), root[a] == root[b]
-    link = together & (probability > 0)
-    yield report("unmet", pairs=np.count_nonzero(column(pairs, "known") & (together != (probability > 0))))
-    review = ~link & ~column(pairs, "known") & how.decision.needs_review(1 - probability)
-    shown, listed = _first_file_first(how, pairs), (probability > 0) | column(pairs, "known")
-    yield Parcel("candidates", task, how.format.candidates(shown, link, review), np.flatnonzero(listed))
-    yield Parcel("links", task, how.format.links(shown), np.flatnonzero(link))
-    yield Decisions.tally(probability[listed], link[listed], review, int((column(pairs, "tie") & ~link).sum()) // 2)
+    together = root[a] == root[b]
+    link = listed & together & (probability > 0)
+    review = listed & ~link & ~known & how.decision.needs_review(1 - probability)
+    yield report("unmet", pairs=np.count_nonzero(known & (together != (probability > 0))))
+    yield Decisions.tally(probability[listed], link[listed], review, int((tie & ~link).sum()) // 2)
+
+    pairs, scored = with_columns(pairs, link=link, review=review), column(pairs, "scored")
+    yield tally_patterns(column(pairs, "pattern")[link & scored & ~known])
+    yield from _shown(how, task, pairs.filter(listed & scored))
+    unscored = np.flatnonzero(listed & ~scored)
+    yield from scatter("unscored", pairs, home(column(pairs, "record_a")[unscored]), unscored)
+    yield report("implied", pairs=len(unscored))
 
 
-def _first_file_first(how: Clustering, pairs: pa.Table) -> pa.Table:
-    files = np.array([how.file_of_shard[home(column(pairs, f"record_{side}"))] for side in "ab"])
-    ids, rows = pa.concat_arrays([pairs[f"face_{side}"].combine_chunks() for side in "ab"]), np.arange(len(pairs))
-    pairs = pairs.drop_columns(["face_a", "face_b"])
-    for side, end in zip("ab", (files[0] > files[1], files[0] <= files[1]), strict=True):
-        pairs = pairs.append_column(f"face_{side}", ids.take(rows + end * len(pairs)))
-        pairs = pairs.append_column(f"source_{side}", pa.array(how.sources).take(files[end * 1, rows]))
-    return pairs
+def _shown(how: Clustering, task: int, pairs: pa.Table) -> Iterator[Parcel]:
+    link, review = column(pairs, "link"), column(pairs, "review")
+    pairs = how.partitioning.first_file_first(pairs)
+    yield Parcel("candidates", task, how.format.candidates(pairs, link, review))
+    yield Parcel("links", task, how.format.links(pairs), np.flatnonzero(link))
+
+
+def _values(how: Clustering, side: str, inbox: Inbox) -> pa.Table:
+    records = inbox["records"]
+    return records.select(columns_of(how.fields)).take(rows_of(records, column(inbox["pairs"], f"record_{side}")))
+
+
+def _implied_at_a(how: Clustering, task: int, inbox: Inbox) -> Iterator[Parcel]:
+    if "pairs" in inbox:
+        pairs = with_columns(inbox["pairs"], values=_values(how, "a", inbox).to_struct_array())
+        yield from scatter("pairs", pairs, home(column(pairs, "record_b")))
+
+
+def _implied_at_b(how: Clustering, task: int, inbox: Inbox) -> Iterator[Parcel]:
+    if "pairs" in inbox:
+        pairs, rows = inbox["pairs"], np.arange(len(inbox["pairs"]))
+        of_a = pa.Table.from_struct_array(pairs["values"])
+        pattern = PairScorer(how.fields, of_a, _values(how, "b", inbox)).patterns(rows, rows)
+        weight = how.sieve.log_ratio(how.format.layout, pattern) if how.sieve else np.zeros(len(rows))
+        yield from _shown(how, task, with_columns(pairs, pattern=pattern, weight=weight))

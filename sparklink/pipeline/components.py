@@ -4,10 +4,9 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from sparklink import hashing
+from sparklink.decide.clustering import components_of
 from sparklink.engines.base import Engine, Port
 from sparklink.engines.parcels import Inbox, Parcel, column, scatter, to_table
 from sparklink.pipeline.files import home, report
@@ -19,8 +18,7 @@ PAIRS_PER_TASK = 1_000_000
 def lowest_connected(a: Array, b: Array) -> tuple[Array, Array]:
     """The records of some pairs, and for each the lowest number that it is connected to."""
     records, ends = np.unique(np.concatenate([a, b]), return_inverse=True)
-    graph = sparse.coo_matrix((np.ones(len(a), bool), (ends[: len(a)], ends[len(a) :])), (len(records),) * 2)
-    component = connected_components(graph, directed=False)[1]
+    component = components_of(len(records), ends[: len(a)], ends[len(a) :])
     return records, records[np.unique(component, return_index=True)[1]][component]
 
 

@@ -17,7 +17,7 @@ from sparklink.models.base import Links
 from sparklink.pipeline.components import by_component
 from sparklink.pipeline.entities import entity_of
 from sparklink.pipeline.files import File, all_shards, home, report
-from sparklink.pipeline.outcome import Decisions, histogram_in
+from sparklink.pipeline.outcome import Decisions, histogram_in, tally_patterns
 from sparklink.pipeline.tables import PairFormat, with_decisions, with_face
 from sparklink.segments import Array, numbered
 
@@ -38,7 +38,8 @@ class Deciding:
 @dataclass(frozen=True)
 class Decided:
     stage: Stage
-    """Ports: `links` and `candidates` as users see them, the candidates' `ends`, and `linked` pairs at both shards."""
+    """Ports: `links` and `candidates` as users see them, the candidates' `ends`, `linked` pairs at both shards, and
+    the links' `patterns`."""
     decisions: Decisions
 
 
@@ -129,6 +130,7 @@ def _finish(how: Deciding, lowest_bin: int, task: int, inbox: Inbox) -> Iterator
     yield Parcel("linked", task, linked)
     yield from scatter("linked_a", linked.select(["a"]), home(a[link]))
     yield _tally(pairs, b, link, review, is_open)
+    yield tally_patterns(column(pairs, "pattern")[link & ~column(pairs, "known")])
 
 
 def _tally(pairs: pa.Table, b: Array, link: Array, review: Array, is_open: Array) -> Parcel:

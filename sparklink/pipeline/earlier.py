@@ -13,6 +13,7 @@ from sparklink.engines.base import Engine, Port
 from sparklink.engines.parcels import Inbox, Parcel, column, scatter, to_table
 from sparklink.errors import InputError
 from sparklink.pipeline.files import ID, NUMBER, File, all_shards, home, report
+from sparklink.pipeline.identical import Surplus
 from sparklink.pipeline.read import shard_of
 from sparklink.pipeline.request import Earlier
 from sparklink.records.clean import as_text
@@ -29,8 +30,10 @@ class Continued:
     """The earlier result's records that the files no longer have."""
 
 
-def split_by_earlier(engine: Engine, earlier: Earlier, files: Sequence[File], bits: Sequence[int]) -> Continued:
-    """`bits` is what a record of each file adds to its entity's `files`."""
+def split_by_earlier(
+    engine: Engine, earlier: Earlier, files: Sequence[File], bits: Sequence[int], surplus: Surplus | None
+) -> Continued:
+    """`bits` is what a record of each file adds to its entity's `files`. Surplus copies add nothing to its `size`."""
     shards, before = all_shards(files), earlier.summary["records"]
     if len(before) > len(files):
         raise InputError(
@@ -39,6 +42,7 @@ def split_by_earlier(engine: Engine, earlier: Earlier, files: Sequence[File], bi
     task = partial(_to_shards, {file.source: file.shards for file in files})
     scanned = engine.scan("read", earlier.entities, ["source", "id", "entity"], task)
     inputs = {str(k): file.records for k, file in enumerate(files)} | {"entities": scanned["entities"]}
+    inputs |= {"surplus": surplus.port} if surplus else {}
     split = engine.run("read", partial(_split, list(bits), shards), inputs, shards)
     counts = engine.collect(split, "counts")["counts"]
     old = sum_by(column(counts, "file"), column(counts, "old"), len(files)).tolist()
@@ -69,13 +73,15 @@ def _to_shards(shards: dict[str, range], task: int, batch: pa.Table, position: A
 
 
 def _split(bits: list[int], shards: int, task: int, inbox: Inbox) -> Iterator[Parcel]:
-    file, records = next((int(name), table) for name, table in inbox.items() if name != "entities")
+    file, records = next((int(name), table) for name, table in inbox.items() if name.isdigit())
     place = np.full(len(records), -1)
     if "entities" in inbox:
         ids = inbox["entities"]["id"].combine_chunks()
         place = pc.index_in(as_text(records[ID].combine_chunks()), ids).fill_null(-1).to_numpy()
         entity = column(inbox["entities"], "entity")[place[place >= 0]]
-        members = to_table(b=column(records, NUMBER)[place >= 0], entity=entity, files=np.full(len(entity), bits[file]))
+        b = column(records, NUMBER)[place >= 0]
+        size = np.where(np.isin(b, column(inbox["surplus"], "a") if "surplus" in inbox else ()), 0, 1)
+        members = to_table(b=b, entity=entity, size=size, files=np.full(len(entity), bits[file]))
         yield from scatter("members", members, hashing.bucket(shards, entity))
     for age, rows in (("old", place >= 0), ("new", place < 0)):
         if rows.any():
@@ -87,5 +93,6 @@ def _describe(task: int, inbox: Inbox) -> Iterator[Parcel]:
     b, entity = (column(inbox["members"], name) for name in ("b", "entity"))
     group, first = numbered(entity)
     files = or_by(group, column(inbox["members"], "files"), len(first))
-    table = to_table(b=b, entity=entity, node=b[first][group], size=np.bincount(group)[group], files=files[group])
+    size = sum_by(group, column(inbox["members"], "size"), len(first))
+    table = to_table(b=b, entity=entity, node=b[first][group], size=size[group], files=files[group])
     yield from scatter("members", table, home(b))

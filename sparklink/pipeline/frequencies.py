@@ -19,6 +19,8 @@ from sparklink.pipeline.files import File, report
 from sparklink.segments import Array, numbered, position_in, sum_by
 
 TEXT_VALUES, OTHER_VALUES = 10_000, 50_000
+COSINE_VALUES = 1000
+"""The sample is smallest for a `text` field, in which every pair of values has a cost."""
 RECORDS_PER_TASK = 1_000_000
 _VALUES_AT_ONCE = 2000
 
@@ -86,12 +88,18 @@ def _add(tasks: _Tasks, seed: int, task: int, inbox: Inbox) -> Iterator[Parcel]:
     yield Parcel("counts", task, to_table(hash=hashes, count=count))
     yield report("present", field=k, records=count.sum())
 
-    most = max((TEXT_VALUES if tasks.fields[k].inputs[0].kind == "text" else OTHER_VALUES) // tasks.per_field, 1)
+    most = max(_sample_size(tasks.fields[k]) // tasks.per_field, 1)
     priority = count / hashing.uniform(seed, hashes)
     cut = np.partition(priority, -most - 1)[-most - 1] if len(first) > most else 0.0
     kept = np.flatnonzero(priority > cut)
     values = of_a.drop_columns(["count", "shard"]).take(first[kept]).append_column("count", pa.array(count[kept]))
     yield Parcel(f"sample{k}", 0, values.append_column("weight", pa.array(np.maximum(count[kept], cut))))
+
+
+def _sample_size(field: Field) -> int:
+    if field.comparator.term_weights:
+        return COSINE_VALUES
+    return TEXT_VALUES if field.inputs[0].kind == "text" else OTHER_VALUES
 
 
 def _margins(tasks: _Tasks, samples: Inbox, slices: int, task: int, inbox: Inbox) -> Iterator[Parcel]:

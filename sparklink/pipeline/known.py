@@ -70,6 +70,10 @@ class KnownRecords:
     second: pa.Table
     is_match: Array
 
+    @property
+    def numbers(self) -> Array:
+        return np.append(column(self.first, NUMBER), column(self.second, NUMBER))
+
     def seen_as(self, fields: tuple[Field, ...], swapped: bool) -> Known:
         a, b = (self.second, self.first) if swapped else (self.first, self.second)
         rows = np.arange(len(a))

@@ -17,14 +17,18 @@ from sparklink.pipeline.blocks import BLOCKS
 from sparklink.pipeline.carrying import common_face
 from sparklink.pipeline.clusters import Candidates, Clustering, form_entities
 from sparklink.pipeline.earlier import Continued, split_by_earlier
-from sparklink.pipeline.files import File
+from sparklink.pipeline.entity_pairs import Partitioning
+from sparklink.pipeline.files import File, all_shards
+from sparklink.pipeline.identical import Surplus, find_surplus
 from sparklink.pipeline.known import Known, KnownRecords
 from sparklink.pipeline.known_sheet import read_known
+from sparklink.pipeline.link_checks import check_links
 from sparklink.pipeline.model_file import describe_fit
 from sparklink.pipeline.one_pass import Scored, score_pass
 from sparklink.pipeline.outcome import Outcome, not_below
 from sparklink.pipeline.pass_summary import describe_pass, warnings_of
 from sparklink.pipeline.request import Request
+from sparklink.pipeline.subsets import subset
 from sparklink.pipeline.tables import PairFormat
 from sparklink.spec.passes import Pass, passes_of
 
@@ -34,23 +38,27 @@ MERGES = pa.schema({"entity": pa.int64(), "into": pa.int64()})
 def link_many(engine: Engine, request: Request, files: Sequence[File]) -> Outcome:
     job, (one,) = request.job, passes_of(request.job)
     bits = file_bits([file.source for file in files], job.duplicates)
-    continued = split_by_earlier(engine, request.earlier, files, bits) if request.earlier else None
     known = read_known(engine, request.known, files, job.duplicates, within=True) if request.known else None
-    # No comparison scores a known pair, in either order; they join the candidates in the clustering.
-    pairs = (known.seen_as(one.fields, False) if known else Known.nothing()).in_both_orders()
-    pairs = pairs.without_matches(keep_pairs=True)
+    repeating = [file for file in files if file.source in job.duplicates]
+    surplus = find_surplus(engine, repeating, known.numbers if known else np.zeros(0, np.int64))
+    continued = split_by_earlier(engine, request.earlier, files, bits, surplus) if request.earlier else None
+    new, old = (
+        [subset(engine, file, [surplus.port] if surplus and file.count else [], "a", None, None) for file in some]
+        for some in ((continued.new, continued.old) if continued else (files, []))
+    )
 
     scored = []
-    for a, b, its in comparisons(
-        request, one, continued.new if continued else files, continued.old if continued else []
-    ):
-        scored.append(score_pass(engine, job, request.plan(engine, its, 1, a, b), pairs, 1, request.seed))
+    for a, b, its in comparisons(request, one, new, old):
+        planned = request.plan(engine, its, 1, a, b)
+        # No comparison scores a known pair, in either order; they join the candidates in the clustering.
+        pairs = (known.seen_as(planned.one.fields, False) if known else Known.nothing()).in_both_orders()
+        scored.append(score_pass(engine, job, planned, pairs.without_matches(keep_pairs=True), 1, request.seed))
 
     found = [Candidates(done.sampled["candidates"], _copy_odds(done)) for done in scored]
-    outcome = into_entities(engine, request, files, found, continued, known)
+    outcome = into_entities(engine, request, files, found, scored, continued, known, surplus)
     rng = np.random.default_rng(request.seed)
     draws = [rng.choice(done.matches(rng), 2000) for done in scored]
-    matches = np.sum([np.zeros(2000), *draws], axis=0)
+    matches = np.maximum(np.sum([np.zeros(2000), *draws], axis=0) + outcome.matches, 0)
     labels = [f"Files {done.planned.a.source} and {done.planned.b.source}: " * (len(files) > 1) for done in scored]
     return replace(
         outcome,
@@ -93,32 +101,45 @@ def into_entities(
     request: Request,
     files: Sequence[File],
     found: Sequence[Candidates],
+    scored: Sequence[Scored] = (),
     continued: Continued | None = None,
     known: KnownRecords | None = None,
+    surplus: Surplus | None = None,
 ) -> Outcome:
-    """Cluster the candidates. The outcome still lacks all that describes the models."""
+    """Cluster the candidates. The outcome still lacks all that describes the models, and their matches."""
     (one,), face = passes_of(request.job), common_face(files)
     first = request.earlier.summary["next_entity"] if request.earlier else 0
-    names = tuple(one.setting.names)
-    pair_format = PairFormat((face, face), False, names, names, one.layout, 1, with_sources=len(files) > 1)
-    certain = known.seen_as(one.fields, False) if known else Known.nothing()
-    how = Clustering(
-        decision=one.decision,
+    names, fields = tuple(one.setting.names), scored[0].planned.one.fields if scored else one.fields
+    pair_format = PairFormat((face, face), False, names, names, one.layout, 1, len(files) > 1, of_entities=True)
+    certain = known.seen_as(fields, False) if known else Known.nothing()
+    partitioning = Partitioning(
         file_of_shard=np.concatenate([np.full(len(file.shards), k) for k, file in enumerate(files)]),
         sources=tuple(file.source for file in files),
         bits=file_bits([file.source for file in files], request.job.duplicates),
-        known=certain.in_order().as_candidates(np.zeros(len(certain.a))),
-        first_entity=first,
+        pairing=min((done.planned.piloted.fit.pairing for done in scored), default=0.0),
+        min_probability=one.decision.min_probability,
+        draws=getattr(one.method, "draws", 0),
+        seed=request.seed,
         format=pair_format,
     )
-    earlier = continued.members if continued else None
-    stage, decisions = form_entities(engine, how, files, found, earlier)
-    tables = {
-        "links": engine.table([stage["links"]], pair_format.schema("links")),
-        "candidates": engine.table([stage["candidates"]], pair_format.schema("candidates")),
-        "blocks": engine.table([stage["blocks"]], BLOCKS),
-    }
-    members, retired, warnings, more = [stage["members"]], None, [], dict[str, Any]()
+    how = Clustering(
+        decision=one.decision,
+        partitioning=partitioning,
+        known=certain.in_order().as_candidates(np.zeros(len(certain.a))),
+        first_entity=first,
+        fields=fields,
+        sieve=scored[0].planned.comparison.counting.sieve if scored else None,
+    )
+    formed = form_entities(
+        engine, how, files, found, continued.members if continued else None, surplus.port if surplus else None
+    )
+    stage = formed.stage
+    tables = {name: engine.table(ports, pair_format.schema(name)) for name, ports in formed.tables.items()}
+    tables["blocks"] = engine.table([stage["blocks"]], BLOCKS)
+    members, retired, more = [stage["members"]], None, dict[str, Any]()
+    warnings = list(check_links(engine, scored[0].planned, stage)) if scored else []
+    if surplus:
+        more["surplus_copies"] = surplus.count
     if known and (unmet := engine.collect(stage, "unmet").get("unmet")) and (count := column(unmet, "pairs").sum()):
         warnings.append(
             f"{count:,} known pairs could not be followed: they contradict each other, an entity or `duplicates`."
@@ -130,15 +151,14 @@ def into_entities(
             engine.table([stage["merges"]], MERGES),
         )
         members.append(
-            engine.defer("decide", _memberships, {"members": continued.members}, len(how.file_of_shard))["members"]
+            engine.defer("decide", _memberships, {"members": continued.members}, all_shards(files))["members"]
         )
         more["batch"] = {"new_records": {file.source: file.count for file in continued.new}, "merges": len(merges)}
         if continued.gone:
             warnings.append(f"{continued.gone:,} records of the earlier result are not in the files, and are left out.")
     tables["entities"], combinations = entities.name_entities(engine, files, members, entities.Lineage(first, retired))
-    return Outcome(
-        tables, decisions, np.zeros(1), [], [], combinations, {}, entities.first_unused(files, first), warnings, more
-    )
+    added, unused = np.full(1, formed.added), entities.first_unused(files, first)
+    return Outcome(tables, formed.decisions, added, [], [], combinations, {}, unused, warnings, more)
 
 
 def _memberships(task: int, inbox: Inbox) -> Iterator[Parcel]:

@@ -14,6 +14,8 @@ from sparklink.engines.base import Engine, Port, Stage
 from sparklink.engines.parcels import Inbox, Parcel, column, from_table, scatter, to_table
 from sparklink.models.base import Links, Needs
 from sparklink.models.choices import safe_exp
+from sparklink.models.crowding import Crowding
+from sparklink.models.gaps import GapRatios
 from sparklink.models.matching import claims
 from sparklink.models.own_u import log_rarity, without_matches
 from sparklink.models.pairwise import match_probability
@@ -32,6 +34,8 @@ class Merge:
     comparison: Comparison
     prune: float
     needs: Needs
+    gaps: GapRatios
+    crowding: Crowding
     traits: Callable[[pa.Table], Array] | None
     known: Known
     links: Links
@@ -81,9 +85,11 @@ def _merge(how: Merge, task: int, inbox: Inbox) -> Iterator[Parcel]:
     if how.needs.own_u and how.links == "many-to-many":
         matches = heads.pairs * match_probability(log_ratio + np.log(scale[record]))
         margins = without_matches(layout, margins, record, heads.pattern, matches)
-        log_ratio = pooled + log_rarity(layout, sieve.u, margins, record, heads.pattern)
+        log_ratio = pooled + log_rarity(layout, sieve.u, margins, record, heads.pattern, pairwise=True)
     # A cell that some chunk may have dropped is dropped here too, and as there, so chunking changes nothing.
-    log_ratio = np.where(safe_exp(np.maximum(pooled, log_ratio)) * scale[record] >= sieve.floor, log_ratio, pooled)
+    in_every_chunk = safe_exp(np.maximum(pooled, log_ratio)) * scale[record] >= sieve.floor
+    log_ratio = log_ratio + how.crowding.log_factor(record, heads.pairs, pooled, log_ratio - pooled, n_a[record])
+    log_ratio = np.where(in_every_chunk, log_ratio + how.gaps.of_patterns(layout, heads.pattern), pooled)
     odds = safe_exp(log_ratio) * scale[record]
     names = prune(record, odds, heads.pairs, cells.named, how.prune, how.needs.pairwise)
     names[known[cells.firsts]] = 1

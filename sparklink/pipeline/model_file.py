@@ -1,7 +1,7 @@
 """model.json: what a run writes there, and how a later run takes it up instead of a pilot."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,11 @@ from sparklink.compare.fields import Field
 from sparklink.compare.patterns import Classes
 from sparklink.engines.parcels import column
 from sparklink.errors import InputError
+from sparklink.models.crowding import Crowding
 from sparklink.models.fixed import Fixed
+from sparklink.models.gaps import GapRatios
+from sparklink.models.mixture.describe import matches_in_words, non_matches_in_words
 from sparklink.models.pack import Fit
-from sparklink.models.words import matches_in_words, non_matches_in_words
 from sparklink.pipeline.one_pass import Planned, Scored
 from sparklink.pipeline.pilot import Piloted
 from sparklink.segments import Array
@@ -42,12 +44,29 @@ def describe_fit(scored: Scored) -> dict[str, Any]:
         "match_rate": float(scored.chains.mean() / planned.b.count),
         "duplicates": list(piloted.fit.copies),
         "classes": describe_classes(planned),
+        "gaps": _describe_gaps(piloted.fit.gaps, one.setting.names),
+        "pairing": piloted.fit.pairing,
+        "crowding": asdict(piloted.fit.crowding),
         "fields": {
-            field.name: {"levels": field.labels, "m": of_m.tolist(), "u": of_u.tolist()}
+            field.name: {"role": field.role, "levels": field.labels, "m": of_m.tolist(), "u": of_u.tolist()}
             | ({"common": field.comparator.common} if isinstance(field.comparator.common, tuple) else {})
+            | ({"learnt": learnt} if (learnt := field.comparator.learnt) else {})
             for field, of_m, of_u in zip(one.fields, layout.by_field(m), layout.by_field(u), strict=True)
         },
     }
+
+
+def _describe_gaps(ratios: GapRatios, names: Sequence[str]) -> list[dict[str, Any]]:
+    return [
+        {"missing": [name for k, name in enumerate(names) if gaps >> k & 1], "log_ratio": log_ratio}
+        for gaps, log_ratio in zip(ratios.gaps.tolist(), ratios.log_ratio.tolist(), strict=True)
+    ]
+
+
+def _gaps_of(saved: Sequence[dict[str, Any]], names: Sequence[str]) -> GapRatios:
+    bits = {name: 1 << k for k, name in enumerate(names)}
+    gaps = np.array([sum(bits[name] for name in one["missing"]) for one in saved], np.int64)
+    return GapRatios(gaps, np.array([one["log_ratio"] for one in saved], np.float64))
 
 
 def describe_classes(planned: Planned) -> list[dict[str, Any]]:
@@ -73,7 +92,10 @@ def describe_classes(planned: Planned) -> list[dict[str, Any]]:
 
 
 def fit_of(saved: dict[str, Any], names: Sequence[str]) -> Fit:
-    """The fit in one of model.json's passes. Fields are matched by name, never by position."""
+    """The fit in one of model.json's passes. Fields are matched by name, never by position.
+
+    Format 1 has no `gaps`, `crowding` or `pairing`, which is to say that it gives them no weight.
+    """
 
     def levels(by_field: dict[str, Any]) -> Array:
         return np.maximum(np.concatenate([np.array(by_field[name], np.float64) for name in names]), 1e-300)
@@ -83,8 +105,16 @@ def fit_of(saved: dict[str, Any], names: Sequence[str]) -> Fit:
         own = [one for one in saved["classes"] if one["kind"] == kind]
         own = own or [{"share": 1.0, "levels": {name: field[letter] for name, field in saved["fields"].items()}}]
         both.append(Classes(np.array([one["share"] for one in own]), np.array([levels(one["levels"]) for one in own])))
-    copies = saved["duplicates"]
-    return Fit(both[0], both[1], float(np.clip(saved["match_rate"], 0.01, 0.99)), 0.0, (copies[0], copies[1]))
+    return Fit(
+        m=both[0],
+        u=both[1],
+        match_rate=float(np.clip(saved["match_rate"], 0.01, 0.99)),
+        matches=0.0,
+        copies=(saved["duplicates"][0], saved["duplicates"][1]),
+        gaps=_gaps_of(saved.get("gaps", ()), names),
+        crowding=Crowding(**saved.get("crowding", {})),
+        pairing=float(saved.get("pairing", 0.0)),
+    )
 
 
 def from_saved(document: dict[str, Any], one: Pass, number: int, sources: tuple[str, str]) -> Piloted:
@@ -106,12 +136,13 @@ def _take_up(saved: dict[str, Any], one: Pass, turned: bool) -> Piloted:
         raise InputError("the job's fields and levels are not those of the saved model; leave the job out, or fit anew")
     if saved["model"] != one.method.name:
         raise InputError(f"the saved model is {saved['model']}, but the job asks for {one.method.name}")
-    fields = tuple(_with_common(field, saved["fields"][field.name].get("common")) for field in one.fields)
+    fields = tuple(_as_saved(field, saved["fields"][field.name]) for field in one.fields)
     rules = tuple(
         Rule(tuple(Key.bind(KeyOptions.parse(key), fields, one.setting.default) for key in keys))
         for keys in saved["blocking"]
     )
-    if one.rules and one.rules != rules and not any(key.options.kmeans for rule in one.rules for key in rule.keys):
+    asked, kept = ([[key.options for key in rule.keys] for rule in some] for some in (one.rules, rules))
+    if asked and asked != kept and not any(key.kmeans for keys in asked for key in keys):
         raise InputError("the job's blocking is not that of the saved model; leave the job out, or fit anew")
     fit, loss = fit_of(saved, one.setting.names), saved["blocking_loss"]
     fit = replace(fit, copies=(fit.copies[1], fit.copies[0])) if turned else fit
@@ -119,5 +150,9 @@ def _take_up(saved: dict[str, Any], one: Pass, turned: bool) -> Piloted:
     return Piloted(one, fit, None, loss["lost"], loss["of"], not loss["is_lower_bound"], 0.0)
 
 
-def _with_common(field: Field, values: list[str] | None) -> Field:
-    return field if values is None else field.with_common_values(tuple(values))
+def _as_saved(field: Field, saved: dict[str, Any]) -> Field:
+    """With all that the pilot had learnt of it. Format 1 has no roles."""
+    if "common" in saved:
+        field = field.with_common_values(tuple(saved["common"]))
+    comparator = field.comparator.with_learnt(saved.get("learnt"))
+    return replace(field, comparator=comparator, role=saved.get("role") or field.role)

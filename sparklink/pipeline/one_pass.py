@@ -8,6 +8,7 @@ from sparklink.blocking.tasks import Census
 from sparklink.compare.patterns import Totals
 from sparklink.engines.base import Engine, Stage
 from sparklink.engines.parcels import Inbox, column
+from sparklink.errors import in_words
 from sparklink.pipeline import design
 from sparklink.pipeline.compare import Comparison, compare, pooled_totals
 from sparklink.pipeline.files import File
@@ -81,13 +82,17 @@ def plan_pass(
     """`saved` takes the pilot's place. More than `limit` pairs are refused."""
     one, piloted = with_sizes(saved.one if saved else one, a.count, b.count, a is b), saved
     # Rules that need nothing from the pilot are counted first, so that a hopeless job is refused at once.
-    if not one.rules or any(key.options.kmeans for rule in one.rules for key in rule.keys):
+    if not saved and (not one.rules or one.rules_need_sample):
         piloted = run_pilot(engine, one, a, b, job.limits, seed)
         one = piloted.one
     reached = within_reach(engine, one.rules, a, b)
     censuses = count_blocks(engine, one.rules, reached, b)
     refuse_too_many(censuses, one.rules, limit)
     piloted = replace(piloted, one=one) if piloted else run_pilot(engine, one, a, b, job.limits, seed)
+    if piloted.pilot:
+        for field, pairs in zip(one.fields, one.layout.by_field(piloted.pilot.level_pairs), strict=True):
+            if empty := [repr(label) for label, count in zip(field.labels, pairs, strict=True) if not count]:
+                engine.progress.note(f"field {field.name!r}: no pair of the pilot is at the level {in_words(empty)}")
     comparison = design.design_comparison(job, piloted.one, piloted, censuses, seed)
     return Planned(piloted.one, a, b, reached, piloted, censuses, comparison)
 
@@ -104,7 +109,9 @@ def score_pass(engine: Engine, job: Job, planned: Planned, known: Known, number:
     if needs.exclusive and (comparison.packing.parts > 1).any():
         link_odds = fit.match_rate / (1 - fit.match_rate) / max(1 - fit.match_rate * b.count / a.count, 0.01)
     prune, traits = design.pruning(job, planned.censuses), model.traits(setting)
-    merging = Merge(comparison, prune, needs, traits, known, setting.links, setting.one_file, link_odds)
+    merging = Merge(
+        comparison, prune, needs, fit.gaps, fit.crowding, traits, known, setting.links, setting.one_file, link_odds
+    )
     packs = merge(engine, merging, b, compared, margins)
 
     totals = planned.piloted.pilot.totals.pooled() if planned.piloted.pilot else Totals.joined([])

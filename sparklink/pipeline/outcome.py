@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from sparklink.decide import losses
-from sparklink.engines.parcels import Parcel, column
+from sparklink.engines.parcels import Parcel, column, to_table
 from sparklink.pipeline.files import report
 from sparklink.segments import Array
 
@@ -40,6 +40,12 @@ class Decisions:
     @property
     def expected_right(self) -> float:
         return float(self.links[1].sum())
+
+
+def tally_patterns(patterns: Array) -> Parcel:
+    """One task's count of the links with each pattern, for `totals_in`."""
+    distinct, count = np.unique(patterns, return_counts=True)
+    return Parcel("patterns", 0, to_table(group=np.zeros_like(distinct), pattern=distinct, count=count))
 
 
 def not_below(draws: Array, found: float) -> Array:

@@ -11,6 +11,7 @@ from sparklink.errors import in_words
 from sparklink.models.diagnostics import convergence
 from sparklink.models.trouble import TROUBLES
 from sparklink.pipeline.compare import totals_in
+from sparklink.pipeline.fit_checks import check_fit
 from sparklink.pipeline.model_file import describe_classes
 from sparklink.pipeline.one_pass import Planned, Scored
 from sparklink.segments import Array
@@ -103,13 +104,7 @@ def warnings_of(done: Scored) -> Iterator[str]:
     if piloted.lost > max(0.02 * piloted.seen, 3) and not (one.within or one.across):
         share = piloted.lost / piloted.seen
         yield f"Blocking loses about {share:.1%} of the matches. Add rules, or use `blocking: auto`."
-    if piloted.pilot:
-        pairs = piloted.pilot.totals.pooled().margins(one.layout)[0]
-        for field, counts in zip(one.fields, one.layout.by_field(pairs), strict=True):
-            if counts.sum() and (
-                never := [repr(label) for label, n in zip(field.labels, counts, strict=True) if not n]
-            ):
-                yield f"Field {field.name!r}: no pair of the pilot is at the level {in_words(never)}; it can go."
+    yield from check_fit(planned)
     if "sums" in done.sums:
         counts, troubled = column(done.sums["sums"], "troubled").sum(axis=0), done.sums["troubled"]
         for kind in np.flatnonzero(counts):

@@ -11,12 +11,12 @@ from sparklink.blocking import auto
 from sparklink.blocking.ranks import alphabetical_ranges
 from sparklink.blocking.rules import ALL_PAIRS, Key, Rule
 from sparklink.compare.cells import Sieve
-from sparklink.compare.fields import PairScorer
+from sparklink.compare.fields import PairScorer, learn_fields
 from sparklink.compare.patterns import Classes
 from sparklink.engines.base import Engine
 from sparklink.engines.parcels import column
 from sparklink.models.base import Model
-from sparklink.models.em import guessed_m, possible_matches
+from sparklink.models.em import cell_matches, guessed_m
 from sparklink.models.pack import Fit, Pilot
 from sparklink.models.registry import default_model
 from sparklink.pipeline.files import NUMBER, File, fetch_records, sample_records
@@ -37,6 +37,8 @@ FLOOR = 3e-6
 
 # Rough costs, in nanoseconds. They are constants so that a plan depends on the data alone.
 _PAIR, _TOUCH, _SCORE, _PAIR_ALONE, _RECORD, _LEAST_BUDGET = 0.3, 5.0, 60.0, 150.0, 6e3, 6e9
+_USUAL_PAIR = 0.3
+"""What a pair is taken to cost in `limits.all_pairs`. Text costs more, and lowers that limit in proportion."""
 
 
 @dataclass(frozen=True)
@@ -58,9 +60,12 @@ class Piloted:
 def run_pilot(engine: Engine, one: Pass, a: File, b: File, limits: Limits, seed: int) -> Piloted:
     of_a, of_b = sample_records(engine, [a, b], SAMPLE, seed)
     both = pa.concat_tables([of_a, of_b])
-    one = replace(one, setting=replace(one.setting, fields=tuple(field.with_common(both) for field in one.fields)))
+    one = replace(one, setting=replace(one.setting, fields=learn_fields(one.fields, both)))
+    if one.needs.within_files:
+        engine.progress.note("roles: " + ", ".join(f"{field.name} is {field.role}" for field in one.fields))
     scout = _Scout(engine, one, (a, b), (of_a, of_b), seed)
-    rules = tuple(Rule(tuple(_with_ranges(key, both) for key in rule.keys)) for rule in one.rules)
+    rules = tuple(Rule(tuple(_settled(key, one, both) for key in rule.keys)) for rule in one.rules)
+    limits = limits.model_copy(update={"all_pairs": limits.all_pairs / (1 + scout.text_cost / _USUAL_PAIR)})
     if not rules and scout.pairs([Rule(one.within)]) <= limits.all_pairs:
         rules = (Rule(one.within),)
     if rules == (ALL_PAIRS,) and not one.apart:
@@ -82,7 +87,10 @@ def run_pilot(engine: Engine, one: Pass, a: File, b: File, limits: Limits, seed:
     return Piloted(replace(one, rules=rules), fit, pilot, min(lost, seen), seen, saw_all, scout.cost_per_pair * 1e-9)
 
 
-def _with_ranges(key: Key, sample: pa.Table) -> Key:
+def _settled(key: Key, one: Pass, sample: pa.Table) -> Key:
+    """With what it takes from the files: the ranges of `kmeans`, or the weights of a sketch."""
+    if key.options.sketch:
+        return Key.bind(key.options, one.fields, one.setting.default)
     if not key.options.kmeans:
         return key
     ranges = alphabetical_ranges(key.input.of(sample), key.options.kmeans) or ("\U0010ffff",)
@@ -124,6 +132,12 @@ class _Scout:
         return layout.normalise(np.bincount(layout.levels(patterns).ravel(), minlength=layout.width + 1)[:-1] + 0.1)
 
     @cached_property
+    def text_cost(self) -> float:
+        """Nanoseconds for each pair, in the fields that cannot pass over most pairs."""
+        some = self._of_a.slice(0, FEWEST_PROBES)
+        return sum(field.comparator.nanoseconds_per_pair(field.encode(some).values) for field in self._one.fields)
+
+    @cached_property
     def cost_per_pair(self) -> float:
         agreement = 1 - self._chance[self._one.layout.lasts]
         scored = np.array([field.inputs[0].kind == "text" for field in self._one.fields])
@@ -131,6 +145,7 @@ class _Scout:
             _PAIR
             + _TOUCH * min(agreement[agreement < 0.1].sum() + 0.1 * agreement.max(), 1)
             + _SCORE * agreement[scored].sum()
+            + self.text_cost
         )
 
     def _budget(self, rules: Sequence[Rule]) -> float:
@@ -194,7 +209,8 @@ class _Scout:
             probe, size = replace(probe, rest=probe.rest * (size / larger) ** 0.5) if probe.rest < 1 else probe, larger
 
     def matches(self, fit: Fit, pilot: Pilot) -> auto.Matches:
-        rows, probability = possible_matches(pilot, fit, self._one.setting.links == "many-to-many")
+        probability = cell_matches(pilot, fit, self._one.setting.links == "many-to-many")
+        rows, probability = pilot.cells.firsts[probability > 0.01], probability[probability > 0.01]
         a = fetch_records(self._engine, self._a, pilot.cells.a[rows])
         return auto.Matches(
             a, self._of_b.take(pilot.cells.b[rows]), probability, probability > pilot.cells.pairs[rows] / 2

@@ -52,8 +52,8 @@ def check_request(request: Request) -> None:
         raise InputError(f"passes: {what} takes a single pass, on all records")
     if job.links != "one-to-one":
         raise InputError(f"links: {what} takes no such setting; list the files that repeat people under `duplicates`")
-    if getattr(one.method, "draws", 0):
-        raise InputError(f"model.draws: draws are of a matching of two files, and {what} has none")
+    if getattr(one.method, "draws", 0) and request.earlier:
+        raise InputError("model.draws: a batch takes the earlier entities as settled, so it has no draws")
     if isinstance(one.method, SadinleFienberg):
         one.method.check_files(count, bool(job.duplicates), bool(request.known or request.fitted or request.earlier))
     elif job.duplicates:

@@ -127,7 +127,7 @@ def _candidates(how: Sampling, pack: Pack, numbers: Array, known: Array, posteri
     if setting.links != "many-to-many":
         tied, probability, copies = settle(b, a, weight, probability, how.fit.copies[0] / setting.n_a)
         # A cell's only named record still ties with its unnamed ones.
-        tied |= ((cells.pairs[cells.firsts] > cells.named)[cells.cell[rows]]) & (copies == 0)
+        tied |= ((cells.pairs[cells.firsts] > cells.named)[cells.cell[rows]]) & ~copies
     if setting.one_file:
         a, b = np.minimum(a, b), np.maximum(a, b)
     table = candidate_table(a, b, cells.pattern[rows], probability, posterior.no_match[rows], weight, tied)

@@ -32,6 +32,8 @@ class PairFormat:
     number: int
     with_sources: bool
     """Whether the pairs come from several pairs of files, and say which."""
+    of_entities: bool = False
+    """Whether the probabilities are those of being in one entity."""
 
     def links(self, pairs: pa.Table, decisions: dict[str, pa.Array] | None = None) -> pa.Table:
         digits = self.layout.digits(column(pairs, "pattern")).astype(np.int8)
@@ -39,7 +41,6 @@ class PairFormat:
         for name, digit, size in zip(self.fields, digits.T, self.layout.sizes, strict=True):
             levels[LEVEL + name] = pa.array(digit, mask=digit == size)
         (ids, carried), number = self._faces(pairs), np.full(len(pairs), self.number, np.int32)
-        sources = {name: pairs[name] for name in ["source_a", "source_b"] * self.with_sources}
         return pa.table(
             {
                 **ids,
@@ -47,7 +48,7 @@ class PairFormat:
                 **(decisions or {}),
                 **levels,
                 "pass": number,
-                **sources,
+                **self._sources(pairs),
                 **carried,
             }
         )
@@ -58,11 +59,15 @@ class PairFormat:
             {
                 "decision": _decision_words(link, review),
                 **{name: pairs[name] for name in ("no_match", "weight", "tie", "known")},
+                **({"follows": pairs["follows"]} if self.of_entities else {}),
             },
         )
 
     def draws(self, pairs: pa.Table) -> pa.Table:
-        return pa.table({"draw": pairs["draw"], **self._faces(pairs)[0]})
+        return pa.table({"draw": pairs["draw"], **self._faces(pairs)[0], **self._sources(pairs)})
+
+    def _sources(self, pairs: pa.Table) -> dict[str, pa.ChunkedArray]:
+        return {name: pairs[name] for name in ("source_a", "source_b") if self.with_sources}
 
     def schema(self, table: str) -> pa.Schema:
         numbers = dict.fromkeys(["probability", "no_match", "weight"], pa.float64()) | {
@@ -76,6 +81,7 @@ class PairFormat:
             "source_b": pa.string(),
             "tie": pa.bool_(),
             "known": pa.bool_(),
+            "follows": pa.bool_(),
         }
         pairs, none = pa.schema(numbers | others).empty_table(), np.zeros(0, dtype=bool)
         return {

@@ -58,10 +58,10 @@ def link_tuples(engine: Engine, request: Request, files: Sequence[File]) -> Outc
     assert isinstance(model, SadinleFienberg)
     if (
         one.across
-        or any(key.options.kmeans for key in rule.keys)
-        or any(field.comparator.common for field in one.fields)
+        or any(key.needs_sample for key in rule.keys)
+        or any(field.comparator.common or field.comparator.cosine_cuts for field in one.fields)
     ):
-        raise InputError(f"{model.name} takes no across, kmeans or common; the model mixture does")
+        raise InputError(f"{model.name} takes no across, kmeans, sketch, common or text; the model mixture does")
     _refuse_above(sum(records), MOST_RECORDS, "records")
     tables = [engine.collect(file.records.stage, file.records.name)[file.records.name] for file in files]
     unsettled = unsettled_count(_blocks(rule, tables))

@@ -12,6 +12,7 @@ from sparklink.pipeline.decide import Decided, Deciding, all_passes, decide
 from sparklink.pipeline.files import File
 from sparklink.pipeline.known import Known
 from sparklink.pipeline.known_sheet import read_known
+from sparklink.pipeline.link_checks import check_links
 from sparklink.pipeline.model_file import describe_fit
 from sparklink.pipeline.one_pass import Scored, score_pass
 from sparklink.pipeline.outcome import Outcome, not_below
@@ -40,21 +41,21 @@ def link_two(engine: Engine, request: Request, files: Sequence[File]) -> Outcome
         if not (a.count and b.count):
             warnings.append(f"Pass {number} was skipped: one of the files has no records left for it.")
             continue
-        known = known_records.seen_as(one.fields, swapped) if known_records else Known.nothing()
+        planned = request.plan(engine, one, number, a, b)
+        known = known_records.seen_as(planned.one.fields, swapped) if known_records else Known.nothing()
         known = known if not scored else known.without_matches()
         pair_format = PairFormat(
             faces, swapped, all_fields, tuple(one.setting.names), one.layout, number, with_sources=False
         )
-        scored.append(
-            done := score_pass(engine, job, request.plan(engine, one, number, a, b), known, number, request.seed)
-        )
+        scored.append(done := score_pass(engine, job, planned, known, number, request.seed))
         weight = done.planned.comparison.counting.sieve.log_ratio(one.layout, known.pattern)
         certain = known.as_candidates(weight).filter(known.is_match)
         deciding = Deciding(
             one.decision, one.setting.links, done.planned.piloted.fit.copies[1] / b.count, certain, pair_format
         )
         decided.append(decide(engine, deciding, files[swapped], files[not swapped], done.sampled["candidates"]))
-        warnings += [f"Pass {number}: " * (len(passes) > 1) + text for text in warnings_of(done)]
+        its_warnings = [*warnings_of(done), *check_links(engine, planned, decided[-1].stage)]
+        warnings += [f"Pass {number}: " * (len(passes) > 1) + text for text in its_warnings]
         if getattr(one.method, "draws", 0):
             draws.append(name_draws(engine, pair_format, a, b, done.sampled["draws"]))
     if not scored:

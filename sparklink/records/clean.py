@@ -17,7 +17,7 @@ from sparklink.records.text import clean_text, fold, map_distinct
 from sparklink.segments import Array
 
 LONGEST_VALUE = 10_000
-"""Bytes in one value of a column that is compared."""
+"""Bytes in one value of a column that is compared; or, for long texts, the characters that count."""
 
 COUNTS = ("given", "first", "second", "either", "differ", "too_vague", "short_year", "distinct")
 """Of a column's values: those that are not missing; that can be read in the first way, the second, or either;
@@ -50,8 +50,12 @@ def clean_column(raw: pa.Array, wanted: Input, file: int = 0) -> Cleaned:
     encoded = as_text(raw).dictionary_encode()
     text, codes = encoded.dictionary, encoded.indices
     longest = pc.max(pc.binary_length(text)).as_py() or 0
-    if longest > LONGEST_VALUE:
-        raise InputError(f"a value is {longest:,} bytes long, and the limit is {LONGEST_VALUE:,}")
+    if longest > LONGEST_VALUE and wanted.may_be_long:
+        text = pc.utf8_slice_codeunits(text, 0, LONGEST_VALUE)
+    elif longest > LONGEST_VALUE:
+        raise InputError(
+            f"a value is {longest:,} bytes long, and the limit is {LONGEST_VALUE:,}; `compare: text` takes any length"
+        )
     folded, markers = fold(text), pc.utf8_trim_whitespace(pa.array(["", *wanted.missing], pa.string()))
     absent = pc.or_(pc.is_in(pc.utf8_trim_whitespace(text), markers), pc.equal(folded, ""))
     absent = absent.to_numpy(zero_copy_only=False)

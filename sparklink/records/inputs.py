@@ -51,6 +51,8 @@ class Input:
     """The part of a full name to take, likewise for every file or for each."""
     vagueness: float = 0.0
     """A partial date is kept, as the middle of its period, if it can be off by no more than these days."""
+    may_be_long: bool = False
+    """Whether a value over the limit of length is cut short, instead of refused."""
 
     @cached_property
     def name(self) -> str:

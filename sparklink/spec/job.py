@@ -70,8 +70,10 @@ class PassOptions(Options):
     def _one_region(self) -> Self:
         if self.within and self.across:
             raise ValueError("a pass is within regions or across them, not both")
-        if any(key and (key.kmeans or key.window) for key in (self.within, self.across)):
-            raise ValueError("regions are fixed groups of records, so within and across take no kmeans or window")
+        if any(key and (key.kmeans or key.window or key.sketch) for key in (self.within, self.across)):
+            raise ValueError(
+                "regions are fixed groups of records, so within and across take no kmeans, sketch or window"
+            )
         if self.regions and not self.across:
             raise ValueError("regions needs across, which names the regions' column")
         return self

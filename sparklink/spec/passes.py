@@ -41,6 +41,10 @@ class Pass:
         return self.method.needs(self.setting.links)
 
     @property
+    def rules_need_sample(self) -> bool:
+        return any(key.needs_sample for rule in self.rules for key in rule.keys)
+
+    @property
     def apart(self) -> tuple[Rule, ...]:
         """Rules whose pairs are not compared."""
         return (Rule((self.across,)),) if self.across else ()

@@ -13,7 +13,7 @@ from sparklink.errors import InputError
 from sparklink.records.opening import open_here
 from sparklink.records.sources import Source, is_spark_frame
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 """Of the folder, summary.json and model.json."""
 
 

@@ -14,11 +14,13 @@ import pyarrow.compute as pc
 from sparklink.errors import InputError
 from sparklink.records.clean import LONGEST_VALUE, as_text, clean_column, spelled
 from sparklink.records.fillers import FILLERS, filler_numbers, suspicious
-from sparklink.records.inputs import Input, Part, is_present
+from sparklink.records.inputs import Input, Part, Step, is_present
+from sparklink.roles.values import Values
 from sparklink.segments import Array
 
 Holds = Literal["nothing", "row id", "date", "year", "amount", "category", "long code", "name", "address", "long text"]
 
+NUMBER = r"^-?\d+([.,]\d+)?$"
 _NAMED_ID = re.compile(r"(^|[^a-z])(id|uid|uuid|guid|key|index|idx|row|rownum|recno|unnamed)([^a-z]|$)|[a-z]I[Dd]$")
 _NAMED_DATE = re.compile(r"date|dob|birth|born|datum|geb|fecha")
 _NAMED_AGE = re.compile(r"(^|[^a-z])age([^a-z]|$)")
@@ -35,6 +37,7 @@ class Column:
     complete_and_unique: bool = False
     part: Part = "whole"
     why_not: str = "it is empty, or has a single value"
+    values: Values | None = None
 
     @cached_property
     def profiles(self) -> list[pd.Series]:
@@ -74,23 +77,28 @@ def describe(name: str, raw: pa.Array, part: Part = "whole") -> Column:
         text = as_text(raw)
     except InputError:
         return Column(name, "nothing", nothing, why_not="its values are not text, numbers or dates")
-    if pc.max(pc.binary_length(text)).as_py() > LONGEST_VALUE:
-        return Column(name, "nothing", nothing, why_not=f"it has values of over {LONGEST_VALUE:,} bytes")
+    is_long = pc.max(pc.binary_length(text)).as_py() > LONGEST_VALUE
     markers = _markers(text)
-    wanted = Input(
-        (name,), "text", missing=markers, parts=(part,), clean=("standard",) if part == "whole" else ("titles",)
-    )
-    counts = _counts(clean_column(text, wanted).first)
-    plain = Column(name, "nothing", counts, markers, len(text) == len(counts) and len(text) > 1, part)
+    clean: tuple[Step, ...] = ("standard",) if part == "whole" else ("titles",)
+    wanted = Input((name,), "text", missing=markers, parts=(part,), clean=clean, may_be_long=True)
+    values = Values(name, clean_column(text, wanted).first, wanted)
+    counts = _counts(values.clean)
+    plain = Column(name, "nothing", counts, markers, len(text) == len(counts) and len(text) > 1, part, values=values)
     if (len(counts) < 2 and len(text) > 1) or not len(counts):
         return plain
+    if is_long:
+        return replace(plain, holds="long text")
     if _is_row_id(plain, text):
         return replace(
             plain, holds="row id", complete_and_unique=pc.count_distinct(text).as_py() == len(text) == counts.sum()
         )
     if (dates := _as_dates(plain, text, markers)) is not None:
-        return replace(plain, holds="date", counts=_counts(dates))
-    return replace(plain, holds=_holds(plain))
+        return replace(plain, holds="date", counts=_counts(dates), values=replace(values, clean=dates))
+    holds = _holds(plain)
+    # A price or a coordinate of exactly 0 that stands out is one that was not known.
+    if holds == "amount" and counts.get("0", 0) > max(4 * counts.mean(), 5):
+        return replace(plain, holds=holds, markers=(*markers, "0"))
+    return replace(plain, holds=holds)
 
 
 def _markers(text: pa.Array) -> tuple[str, ...]:
@@ -139,7 +147,7 @@ def _as_dates(column: Column, text: pa.Array, markers: tuple[str, ...]) -> pa.Ar
 
 
 def _holds(column: Column) -> Holds:
-    if column.share(r"^-?\d+([.,]\d+)?$") > 0.95:
+    if column.share(NUMBER) > 0.95:
         if column.share(r"^(1[789]|20)\d\d$") > 0.95 or _NAMED_AGE.search(column.name.lower()):
             return "year"
         if column.share(r"[.,]") > 0.3:
@@ -148,7 +156,7 @@ def _holds(column: Column) -> Holds:
     few = len(column.counts) <= min(30, column.counts.sum() / 5)
     if few or column.share(r"^.{1,2}$") > 0.8:
         return "category"
-    if column.share(r"^(\S+ ){5}") > 0.5:
+    if column.share(r"^(\S+ ){5}") > 0.3:
         return "long text"
     if column.share(r"\d") > 0.5:
         return (

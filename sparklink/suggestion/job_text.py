@@ -9,12 +9,16 @@ import pyarrow as pa
 
 from sparklink.errors import InputError, printable
 from sparklink.records.sources import Source
-from sparklink.suggestion.columns import Column, describe
+from sparklink.roles.inference import infer_roles, is_full_name
+from sparklink.roles.vocabulary import Role
+from sparklink.suggestion.columns import NUMBER, Column, describe
 from sparklink.suggestion.pairing import pair_columns, with_shared_ids
 
 SAMPLE = 100_000
 MOST_FIELDS = 16
 MOST_COLUMNS = 200
+PHRASES = 0.3
+"""Where this share of the values has several words, their order and spelling vary too much for Jaro-Winkler."""
 
 _COMPARISONS: dict[str, tuple[str, dict[str, Any]]] = {
     "date": ("dates; the cuts are days", {"compare": "date", "within": [0, 1, 31, 366]}),
@@ -23,9 +27,11 @@ _COMPARISONS: dict[str, tuple[str, dict[str, Any]]] = {
     "category": ("categories or short codes", {"compare": "exact"}),
     "long code": ("long codes, which may have a slip", {"compare": "damerau_levenshtein", "at_least": [1, 0.8]}),
     "name": ("names", {"compare": "jaro_winkler", "at_least": [1, 0.94, 0.88]}),
-    "address": ("addresses", {"compare": "levenshtein", "at_least": [1, 0.85]}),
-    "long text": ("long texts, by their words", {"compare": "tokens", "at_least": [1, 0.6]}),
+    "address": ("a few words, by the rare ones that they share", {"compare": "text", "at_least": [1, 0.8, 0.6, 0.4]}),
+    "long text": ("long texts, by their rare words", {"compare": "text", "at_least": [0.9, 0.7, 0.5, 0.3, 0.2]}),
 }
+_SIGNS = r"[(),;*|/]|\pL.* "
+_THING_NAME = ("names of things, by their rare words and runs of letters", {"compare": "text"})
 
 
 def suggest_job(sources: Sequence[Source]) -> str:
@@ -38,6 +44,7 @@ def suggest_job(sources: Sequence[Source]) -> str:
     groups = _groups([[column for column in file if column.holds in _COMPARISONS] for file in files], heads)
     if not groups:
         raise InputError("no column seems to hold the same thing in every file; name the fields in a job file")
+    groups = [part for group in groups for part in _by_parts(group, heads)]
     kept = sorted(range(len(groups)), key=lambda k: groups[k][0].chance)[:MOST_FIELDS]
     ids = [
         next((one.name for one in (*file, *before) if one.holds == "row id" and one.complete_and_unique), None)
@@ -70,6 +77,14 @@ def _groups(files: list[list[Column]], heads: Sequence[pa.Table]) -> list[list[C
     return groups
 
 
+def _by_parts(group: list[Column], heads: Sequence[pa.Table]) -> list[list[Column]]:
+    """A person's whole name as a given name and a surname, since relatives share only the second."""
+    if not all(column.part == "whole" and column.values and is_full_name(column.values) for column in group):
+        return [group]
+    parts = [_parts(column, head) for column, head in zip(group, heads, strict=True)]
+    return [list(part) for part in zip(*parts, strict=True)] if all(len(both) == 2 for both in parts) else [group]
+
+
 def _parts(column: Column, head: pa.Table) -> list[Column]:
     if column.holds != "name" or column.share(r"\S[ ,]+\S") < 0.8:
         return [column]
@@ -79,26 +94,42 @@ def _parts(column: Column, head: pa.Table) -> list[Column]:
 
 def _fields(groups: list[list[Column]]) -> Iterator[str]:
     used: set[str] = set()
-    for group in groups:
+    roles = infer_roles([group[0].values for group in groups if group[0].values])
+    for group, role in zip(groups, roles, strict=True):
         name = next((column.name for column in group if column.part == "whole"), f"{group[0].name} {group[0].part}")
         while name in used:
             name += "+"
         used.add(name)
-        kinds = {column.holds for column in group}
-        # If the files disagree, the column is taken for text, which can always be compared.
-        kind = next(
-            (one for one in ("name", "address", "long text", "long code", "category") if one in kinds), group[0].holds
-        )
-        words, field = _COMPARISONS[kind][0], dict(_COMPARISONS[kind][1])
+        words, comparison = _comparison(group, role, of_things="thing_name" in roles)
+        field = comparison | {"role": role}
         if any(column.name != name for column in group):
             field["columns"] = _one_or_each([column.name for column in group])
         if any(column.part != "whole" for column in group):
             field |= {"part": [column.part for column in group], "clean": ["titles"]}
-        if kind in ("name", "address") and any(column.share(r"[\x{c0}-\x{24f}]") for column in group):
+        if field["compare"] in ("jaro_winkler", "text") and any(column.share(r"[\x{c0}-\x{24f}]") for column in group):
             field["clean"] = [*field.get("clean", []), "accents"]
         if markers := sorted({marker for column in group for marker in column.markers}):
             field["missing"], words = markers, f"{words}; the values under missing are too common to be real"
         yield f"  {_yaml(name)}: {_yaml(field)}  # {words}"
+
+
+def _comparison(group: list[Column], role: Role, of_things: bool) -> tuple[str, dict[str, Any]]:
+    kinds = {column.holds for column in group}
+    # If the files disagree, the column is taken for text, which can always be compared.
+    kind = next(
+        (one for one in ("long text", "address", "name", "long code", "category") if one in kinds), group[0].holds
+    )
+    if "amount" in kinds and all(column.share(NUMBER) > 0.95 for column in group):
+        return _COMPARISONS["amount"]
+    is_phrase = any(column.share(r"\S \S") > PHRASES for column in group)
+    if role == "thing_name" and (is_phrase or kind == "long text"):
+        return _THING_NAME
+    if kind == "name" and role in ("other", "description") and is_phrase:
+        return _COMPARISONS["address"]
+    # Pages, classes and the like are written in many ways, with signs between and around their parts.
+    if of_things and kind in ("name", "long code", "category") and any(one.share(_SIGNS) > PHRASES for one in group):
+        return _COMPARISONS["address"]
+    return _COMPARISONS[kind]
 
 
 def _left_out(

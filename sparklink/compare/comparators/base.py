@@ -13,6 +13,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, PositiveInt
 from sparklink.compare.neighbours import Neighbours
 from sparklink.options import Options, as_list, as_texts
 from sparklink.records.inputs import Cleaning, Input, Kind, Part, is_present
+from sparklink.roles.vocabulary import Role
 from sparklink.segments import Array, numbered
 
 MOST_LEVELS = 32
@@ -60,6 +61,7 @@ class Comparator(Options):
     missing: Texts | None = None
     part: Annotated[tuple[Part, ...], Field(min_length=1), BeforeValidator(as_list)] | None = None
     common: Annotated[PositiveInt, Field(strict=True)] | Columns | None = None
+    role: Role | None = None
 
     @property
     @abstractmethod
@@ -79,6 +81,33 @@ class Comparator(Options):
         missing, columns = default.missing + (self.missing or ()), self.columns or default.columns
         clean, parts = self.clean or default.clean, self.part or default.parts
         return replace(default, columns=columns, kind=kind, clean=clean, missing=missing, parts=parts)
+
+    def learn(self, columns: Sequence[pa.Array], inputs: Sequence[Input]) -> "Comparator":
+        """With whatever it needs to know of the files, taken from a sample of them."""
+        return self
+
+    @property
+    def learnt(self) -> Any:
+        """What `learn` found, in a form for model.json; None if there is nothing."""
+        return None
+
+    def with_learnt(self, saved: Any) -> "Comparator":
+        """As `learn` left it, from what `learnt` gave. Raises KeyError if that is damaged."""
+        return self
+
+    @property
+    def term_weights(self) -> bytes | None:
+        """The rarity of each term of a text, if it has learnt that. Blocking keys use it too."""
+        return None
+
+    @property
+    def cosine_cuts(self) -> tuple[float, ...]:
+        """The cuts, if its levels are those of a cosine of texts."""
+        return ()
+
+    def nanoseconds_per_pair(self, values: Any) -> float:
+        """What `neighbours` costs for each pair of some prepared values, if it cannot pass over most pairs."""
+        return 0.0
 
     def present(self, columns: Sequence[pa.Array]) -> Array:
         return np.logical_and.reduce([is_present(column) for column in columns[: self.required]])
@@ -108,9 +137,12 @@ class Comparator(Options):
 
     def _among(self, a: Any, b: Any, candidates: Iterable[tuple[Array, Array]]) -> Neighbours:
         """The neighbours among batches of distinct pairs that come in the order of B."""
+        return self._near(a, b, ((in_a, in_b, self.levels(a, b, in_a, in_b)) for in_a, in_b in candidates))
+
+    def _near(self, a: Any, b: Any, scored: Iterable[tuple[Array, Array, Array]]) -> Neighbours:
+        """The same, for pairs that come with their levels."""
         found = [(np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0, np.uint8))]
-        for in_a, in_b in candidates:
-            level = self.levels(a, b, in_a, in_b)
+        for in_a, in_b, level in scored:
             near = np.flatnonzero(level < len(self.labels))
             found.append((in_a[near].astype(np.int32), in_b[near].astype(np.int32), level[near].astype(np.uint8)))
         return Neighbours.from_sorted_pairs(len(a), len(b), *map(np.concatenate, zip(*found, strict=True)))

@@ -1,6 +1,6 @@
 """Several comparisons in one field: a pair takes the first level that it reaches."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, Self
 
@@ -57,8 +57,9 @@ class Ladder(Comparator):
     def _not_too_long(self) -> Self:
         if len(self.labels) >= MOST_LEVELS:
             raise ValueError(f"a field may have at most {MOST_LEVELS} levels")
-        if any(rung.common for rung in self.rungs):
-            raise ValueError("`common` belongs to the field, not to one of its rungs")
+        for key in ("common", "role"):
+            if any(getattr(rung, key) for rung in self.rungs):
+                raise ValueError(f"`{key}` belongs to the field, not to one of its rungs")
         return self
 
     @property
@@ -74,10 +75,34 @@ class Ladder(Comparator):
     def inputs(self, default: Input) -> tuple[Input, ...]:
         return tuple(wanted for rung in self.rungs for wanted in rung.inputs(self._input(default, default.kind)))
 
-    def prepare(self, columns: Sequence[pa.Array], inputs: Sequence[Input]) -> Rungs:
-        each, start = [], 0
+    def _inputs_by_rung(self, inputs: Sequence[Input]) -> Iterator[tuple[Comparator, slice]]:
+        start = 0
         for rung in self.rungs:
-            own = slice(start, start := start + len(rung.inputs(inputs[0])))
+            yield rung, slice(start, start := start + len(rung.inputs(inputs[0])))
+
+    def learn(self, columns: Sequence[pa.Array], inputs: Sequence[Input]) -> "Ladder":
+        rungs = tuple(rung.learn(columns[own], inputs[own]) for rung, own in self._inputs_by_rung(inputs))
+        return self.model_copy(update={"rungs": rungs})
+
+    @property
+    def learnt(self) -> list[Any] | None:
+        each = [rung.learnt for rung in self.rungs]
+        return each if any(each) else None
+
+    def with_learnt(self, saved: Any) -> "Ladder":
+        each = saved or [None] * len(self.rungs)
+        return self.model_copy(update={"rungs": tuple(rung.with_learnt(each[k]) for k, rung in enumerate(self.rungs))})
+
+    @property
+    def term_weights(self) -> bytes | None:
+        return next((rung.term_weights for rung in self.rungs if rung.term_weights), None)
+
+    def nanoseconds_per_pair(self, values: Rungs) -> float:
+        return sum(rung.nanoseconds_per_pair(own.values) for rung, own in zip(self.rungs, values.each, strict=True))
+
+    def prepare(self, columns: Sequence[pa.Array], inputs: Sequence[Input]) -> Rungs:
+        each = []
+        for rung, own in self._inputs_by_rung(inputs):
             codes, rows = rung.distinct(columns[own])
             each.append(Rung(rung.prepare([column.take(rows) for column in columns[own]], inputs[own]), codes))
         return Rungs(each)

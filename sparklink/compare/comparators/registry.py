@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, SerializeAsAny
 
-from sparklink.compare.comparators import custom, exact, ladder, names, numbers, places, strings
+from sparklink.compare.comparators import custom, exact, ladder, names, numbers, places, strings, text
 from sparklink.compare.comparators.base import Comparator
 from sparklink.options import choose
 
@@ -22,6 +22,7 @@ COMPARATORS: dict[str, type[Comparator]] = {
     "nickname": names.Nickname,
     "swapped": names.Swapped,
     "tokens": names.Tokens,
+    "text": text.Text,
     "kilometres": places.Kilometres,
     "ladder": ladder.Ladder,
     "custom": custom.Custom,

@@ -12,12 +12,13 @@ from sparklink.models import gibbs
 from sparklink.models.base import Links, Model, Needs, Setting
 from sparklink.models.choices import Kinds, lay_out
 from sparklink.models.dirichlet import log_dirichlet
-from sparklink.models.duplicates import personal_fields
 from sparklink.models.link_prior import LinkPrior
-from sparklink.models.mixture_fit import fit_mixture, fit_one_file
+from sparklink.models.mixture.constraints import Constraints
+from sparklink.models.mixture.fit import MixtureFitter
 from sparklink.models.pack import Fit, Pack, Pilot, Posterior
 from sparklink.models.pairwise import independent_pairs
 from sparklink.models.weights import Draw
+from sparklink.roles.vocabulary import traits_of
 from sparklink.segments import Array
 
 PRIOR_WEIGHT = 300.0
@@ -32,7 +33,7 @@ class Mixture(Model, gibbs.Sampling):
     """The most that may be chosen, as is `non_match_classes`."""
     non_match_classes: Annotated[int, Field(ge=1, le=40)] = 16
     personal: Columns | None = None
-    """The fields that relatives do not share, by which duplicates are told from them."""
+    """The distinguishing fields, in place of those that the roles give."""
 
     def needs(self, links: Links) -> Needs:
         pairwise, exclusive = links == "many-to-many", links == "one-to-one"
@@ -44,11 +45,20 @@ class Mixture(Model, gibbs.Sampling):
         if self.draws and setting.links == "many-to-many":
             raise ValueError("many-to-many links have no draws: each pair's probability stands alone")
 
+    def field_traits(self, setting: Setting) -> Array:
+        personal = [name in self.personal for name in setting.names] if self.personal else None
+        return traits_of([field.role for field in setting.fields], personal)
+
     def fit(self, setting: Setting, pilot: Pilot, within: Sequence[Pilot]) -> Fit:
-        personal, most = personal_fields(setting.fields, self.personal), (self.match_classes, self.non_match_classes)
-        if setting.one_file:
-            return fit_one_file(pilot, personal, bool(self.personal), *most)
-        return fit_mixture(pilot, within, personal, setting.links == "many-to-many", *most)
+        cosine_cuts = tuple(field.comparator.cosine_cuts for field in setting.fields)
+        fitter = MixtureFitter(
+            Constraints(setting.layout, self.field_traits(setting), cosine_cuts),
+            self.match_classes,
+            self.non_match_classes,
+            may_repeat=setting.links != "one-to-one",
+            pairwise=setting.links == "many-to-many",
+        )
+        return fitter.fit(pilot, within)
 
     def infer(self, setting: Setting, pack: Pack, fit: Fit, pooled: Any, rng: np.random.Generator) -> Posterior:
         if setting.links == "many-to-many":

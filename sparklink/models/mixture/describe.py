@@ -3,10 +3,15 @@
 from collections.abc import Sequence
 from itertools import compress
 
-from sparklink.compare.patterns import Layout
+from sparklink.compare.patterns import Classes, Layout
 from sparklink.errors import in_words
-from sparklink.models.duplicates import beyond_chance
 from sparklink.models.pack import Fit
+from sparklink.segments import Array
+
+
+def beyond_chance(layout: Layout, classes: Classes, u: Classes) -> Array:
+    """(K, F) Of the pairs that would not agree by chance, the share that agree."""
+    return 1 - classes.levels[:, layout.lasts] / u.pooled[layout.lasts]
 
 
 def non_matches_in_words(layout: Layout, names: Sequence[str], fit: Fit, n_a: float) -> list[str]:

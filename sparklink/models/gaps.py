@@ -1,0 +1,37 @@
+"""Missing values as evidence: records that lack certain fields may seldom have a match at all."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sparklink.compare.patterns import Layout
+from sparklink.segments import Array, position_in
+
+PRIOR_MATCHES = 10.0
+"""Each ratio is shrunk to 1 as if this many matches had been both expected and seen, so rare gaps count for nothing."""
+
+
+def gaps_of(layout: Layout, patterns: Array) -> Array:
+    """The fields that are missing in each pattern, as bits."""
+    return (layout.digits(patterns) == np.array(layout.sizes)) @ (1 << np.arange(len(layout.sizes)))
+
+
+@dataclass(frozen=True)
+class GapRatios:
+    """ρ: how much commoner each set of missing fields is among matches than among all pairs. By default it is 1."""
+
+    gaps: Array = field(default_factory=lambda: np.zeros(0, np.int64))
+    log_ratio: Array = field(default_factory=lambda: np.zeros(0))
+
+    @staticmethod
+    def estimate(gaps: Array, pair_shares: Array, matches: Array) -> "GapRatios":
+        """From each set's share of all pairs, and its expected matches."""
+        return GapRatios(gaps, np.log((matches + PRIOR_MATCHES) / (pair_shares * matches.sum() + PRIOR_MATCHES)))
+
+    def of_gaps(self, gaps: Array) -> Array:
+        return np.append(self.log_ratio, 0.0)[position_in(self.gaps, gaps)]
+
+    def of_patterns(self, layout: Layout, patterns: Array) -> Array:
+        """log ρ of each."""
+        distinct, number = np.unique(patterns, return_inverse=True)
+        return self.of_gaps(gaps_of(layout, distinct))[number]

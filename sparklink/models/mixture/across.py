@@ -1,0 +1,93 @@
+"""The pairs across two files, under one reading of which classes inside the files are non-matches."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sparklink.compare.patterns import Classes
+from sparklink.models.choices import safe_exp
+from sparklink.models.crowding import NEAR_ODDS, Crowding
+from sparklink.models.em import guessed_m
+from sparklink.models.mixture.match_classes import Matches, MatchFitter
+from sparklink.models.mixture.pattern_table import PatternTable
+from sparklink.models.mixture.within import PairClasses, WithinPairs
+from sparklink.models.pack import Fit, Pilot
+from sparklink.segments import Array
+
+ANCHOR = 20_000.0
+"""The pairs that a class's levels inside the files count for, when it is refitted on pairs across them. Strangers, who
+are millions, then follow the pairs across; rare classes, which could pass for matches, stay as they were."""
+MAX_GROWTH = 3.0
+"""A class may be this much commoner across the files than inside them. More, and it is swallowing matches."""
+START_RATE = 0.1
+"""The share of records with a match where EM starts. It is low, so that relatives are not taken for matches."""
+PLAIN_STEPS, ADJUSTING_STEPS = 8, 10
+"""Of EM: to find the plain matches, and to adjust u to the other pairs."""
+CROWDING_ROUNDS = 3
+"""The crowds and the matches are estimated from each other, and hardly move after this many turns."""
+
+
+@dataclass(frozen=True)
+class Reading:
+    pilot: Pilot
+    u: Classes
+    fitter: MatchFitter
+    matches: Matches
+
+    @staticmethod
+    def of(
+        pilot: Pilot, pairs: WithinPairs, inside: PairClasses, non_matches: Array, pairwise: bool, max_classes: int
+    ) -> "Reading":
+        """Adjust the (K,) `non_matches` to the pairs that are no plain matches, then choose classes of matches."""
+        constraints, start = pairs.constraints.across_files(), inside.classes.only(non_matches)
+        constraints = constraints.beside_twins() if inside.is_twin.any() else constraints
+
+        fitter, totals = MatchFitter.of(pilot, start, constraints, pairwise), pilot.totals.pooled()
+        plain = fitter.fit(Matches(Classes.single(guessed_m(pilot.layout)), START_RATE), PLAIN_STEPS)
+        others = np.maximum(totals.count - fitter.by_pattern(plain, totals.pattern), 0)
+        table, u = PatternTable.of(pilot.layout, totals.pattern), start
+        anchor = np.full(len(start.shares), ANCHOR)
+        if constraints.names_are_texts:  # One file's wording says less of the pairs across.
+            anchor = np.minimum(anchor, start.shares * pairs.counts.sum())
+        for _ in range(ADJUSTING_STEPS):
+            sizes, counts = table.expected_counts(table.split(u)[1], others)
+            u = Classes(sizes / sizes.sum(), pilot.layout.normalise(counts + anchor[:, None] * start.levels))
+        shares = np.minimum(u.shares, MAX_GROWTH * start.shares)
+        u = Classes(shares / shares.sum(), u.levels)
+
+        fitter = MatchFitter.of(pilot, u, constraints, pairwise)
+        return Reading(pilot, u, fitter, fitter.grow(fitter.fit(plain), max_classes))
+
+    def likelihood(self, copy_rate: float) -> float:
+        """The log likelihood of all the pilot's pairs, if a record's match has a Poisson number of copies in A."""
+        totals, cells, rate = self.pilot.totals.pooled(), self.fitter.cells, self.matches.rate
+        as_non_matches = totals.count @ self.u.log_density(self.pilot.layout.indicators(totals.pattern))
+        ratio = safe_exp(self.fitter.log_ratio(self.matches))[cells.kind] * cells.factor / cells.pairs
+        first = np.bincount(cells.record, cells.pairs * ratio / (1 + copy_rate * ratio), cells.records)
+        copies = np.bincount(cells.record, cells.pairs * np.log1p(copy_rate * ratio), cells.records) - copy_rate
+        return float(as_non_matches + np.logaddexp(np.log1p(-rate), np.log(rate * first + 1e-300) + copies).sum())
+
+    def differs_from(self, other: "Reading") -> float:
+        """Of the pairs that either reading would link, the share that only one would."""
+        here, there = (one.matches.expected / one.fitter.cells.pairs > 0.5 for one in (self, other))
+        return int(np.sum(here != there)) / max(int(np.sum(here | there)), 1)
+
+    def finished(self) -> Fit:
+        """With the matches fitted again, now allowing for each record's crowd of look-alikes."""
+        matches, crowding = self.matches, Crowding()
+        for _ in range(0 if self.fitter.cells.pairwise else CROWDING_ROUNDS):
+            crowding, log_factor = self._crowding(matches)
+            matches = self.fitter.times(log_factor).fit(matches)
+        return replace(matches.as_fit(self.u), crowding=crowding)
+
+    def _crowding(self, matches: Matches) -> tuple[Crowding, Array]:
+        """Its estimate from the pairs that are not these matches, and its log factor for each cell."""
+        pilot, cells, rarity, totals = self.pilot, self.fitter.cells, self.fitter.rarity, self.pilot.totals.pooled()
+        least, indicators = float(np.log(NEAR_ODDS * pilot.n_a.max())), pilot.layout.indicators(totals.pattern)
+        near = matches.m.log_density(indicators) - self.u.log_density(indicators) >= least
+        non_matches = (totals.count - self.fitter.by_pattern(matches, totals.pattern)) @ near
+        weights = self.fitter.weights(matches)[cells.kind]
+        record, pairs, expected = (one[weights >= least] for one in (cells.record, cells.pairs, matches.expected))
+        variance = Crowding.variance_of(record, pairs, expected, rarity[weights >= least], cells.records)
+        crowding = Crowding(least, float(max(non_matches, 0) / totals.count.sum()), variance)
+        return crowding, crowding.log_factor(cells.record, cells.pairs, weights, rarity, pilot.n_a[cells.record])
