@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 import sparklink
-from benchmarks import peer
+from benchmarks import peer, tfidf
 from benchmarks.data import DataSet, Row, Shelf, main, read
-from benchmarks.scoring import score, score_links
+from benchmarks.scoring import Score, score, score_links
 from benchmarks.timing import measure
 
 
@@ -21,6 +21,12 @@ def _beside_splink(shelf: Shelf, data: DataSet) -> Row:
         "true links": found.true,
         "errors": found.errors,
         "Splink's errors": peer.fewest_errors(shelf.scratch / "pairs.parquet", data.truth),
+        **_beliefs(result, found),
+    }
+
+
+def _beliefs(result: sparklink.Result, found: Score) -> Row:
+    return {
         "precision": found.precision,
         "expected precision": result.summary["expected_precision"],
         "recall": found.recall,
@@ -29,13 +35,39 @@ def _beside_splink(shelf: Shelf, data: DataSet) -> Row:
 
 
 def links(shelf: Shelf) -> Iterator[Row]:
-    for data in shelf.each("census100k", "voters", "essnet_census_cis", "shiw_italy", "rldata10000_split"):
+    for data in shelf.each(
+        "census100k", "voters", "essnet_census_cis", "shiw_italy", "shiw_households", "rldata10000_split"
+    ):
         yield _beside_splink(shelf, data)
 
 
 def entities(shelf: Shelf) -> Iterator[Row]:
     for data in shelf.each("multilink_no_dup", "rldata10000", "febrl3"):
         yield _beside_splink(shelf, data)
+
+
+def real(shelf: Shelf) -> Iterator[Row]:
+    """F1 on real files with no job, beside Splink on the written job's levels and beside TF-IDF."""
+    for data in shelf.each("baseball", "dblp_acm", "abt_buy", "amazon_google", "patents", "cora"):
+        result = (sparklink.link if len(data.files) > 1 else sparklink.dedupe)(*data.files)
+        found = score(result, data.truth)
+        measure(peer.command(data, shelf.scratch / "pairs.parquet"))
+        yield {
+            "data": data.name,
+            "F1": found.f1,
+            "Splink": max(one.f1 for one in peer.scores(shelf.scratch / "pairs.parquet", data.truth)),
+            "TF-IDF": tfidf.best_score(data).f1,
+            **_beliefs(result, found),
+        }
+
+
+def as_one_file(shelf: Shelf) -> Iterator[Row]:
+    """The worst case: two catalogues stacked and deduplicated, so that nothing says which like names are one thing."""
+    for data in shelf.each("dblp_acm", "abt_buy", "amazon_google"):
+        result = sparklink.dedupe(pd.concat(map(read, data.files)))
+        found = score(result, data.truth)
+        warned = any("one reading of the data" in text for text in result.summary["warnings"])
+        yield {"data": data.name, "F1": found.f1, **_beliefs(result, found), "warned": "yes" if warned else "no"}
 
 
 def no_job(shelf: Shelf) -> Iterator[Row]:
@@ -85,4 +117,4 @@ def stress(shelf: Shelf) -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    main([links, entities, no_job, seeds, stress], __doc__)
+    main([real, as_one_file, links, entities, no_job, seeds, stress], __doc__)

@@ -20,6 +20,9 @@ SIMULATED: dict[str, dict[str, Any]] = {
     "census10m": {"records": 10_000_000},
 }
 
+SHARED_JOBS = {"census": "census", "shiw": "shiw_italy"}
+"""The job of all sets whose names start so."""
+
 Row = Mapping[str, object]
 
 
@@ -59,7 +62,9 @@ class Shelf:
     def get(self, name: str) -> DataSet:
         for folder in self.folders:
             if self.jobs and (folder / name).is_dir():
-                job = "census" if name.startswith("census") else name.partition("/")[0]
+                job = next(
+                    (job for start, job in SHARED_JOBS.items() if name.startswith(start)), name.partition("/")[0]
+                )
                 return DataSet(name, folder / name, self.jobs / f"{job}.yaml")
         if name not in SIMULATED:
             raise Absent(name)

@@ -18,12 +18,20 @@ RULES = {
     "rldata10000_split": "fname_c1 lname_c1 by,bm,bd",
     "essnet_census_cis": "pername1,pername2 dob_day,dob_mon,dob_year enumpc enumcap",
     "shiw_italy": "ANASC,SEX IREG,NASCREG,ACOM4C,STUDIO",
+    "shiw_households": "ANASC,SEX IREG,NASCREG,ACOM4C,STUDIO",
     "voters": "first,last first,birth_year last,birth_year house,street",
     "census100k": "first,last dob zip,house last,zip first,zip",
     "census": "first,last dob,sex zip,house last,zip first,zip",
     "multilink_no_dup": "gname fname phone postcode age,occup",
     "febrl3": "given_name surname date_of_birth postcode",
+    "baseball": "last,first last,birth_year birth_year,birth_month,birth_day",
+    "patents": "name:3 lat,lng",
+    "cora": "title:6 author:6 year",
+    "dblp_acm": "title:8 year",
+    "abt_buy": "name:3 description:3",
+    "amazon_google": "title:1 manufacturer",
 }
+"""Each rule's keys. A number after a colon takes that many first letters."""
 CUTS = (0.01, 0.03, 0.1, 0.3, 0.5, 0.7, 0.9, 0.97, 0.99, 0.999, 0.9999)
 
 
@@ -43,20 +51,20 @@ def command(data: Any, out: Path, backend: str = "duckdb") -> list[str]:
     return [sys.executable, __file__, json.dumps(order)]
 
 
-def fewest_errors(out: Path, truth: pd.DataFrame) -> int:
-    """Over all thresholds, and for two files over two ways of making the links one-to-one."""
+def scores(out: Path, truth: pd.DataFrame) -> list[Any]:
+    """The `Score` at each threshold, and for two files by each of two ways of making the links one-to-one."""
     from scipy.sparse import coo_matrix, csgraph
 
     from benchmarks.scoring import score_entities, score_links
 
     pairs, ids = pd.read_parquet(out).sort_values("weight", ascending=False, kind="stable"), pd.Index(truth["rec_id"])
     if truth["file"].nunique() != 2:
-        errors = []
+        found = []
         for kept in (pairs[pairs["probability"] > cut] for cut in CUTS):
             ends = tuple(ids.get_indexer(kept[side]) for side in ("id_a", "id_b"))
             entity = csgraph.connected_components(coo_matrix((np.ones(len(kept)), ends), [len(ids)] * 2))[1]
-            errors.append(score_entities(pd.DataFrame({"id": ids, "entity": entity}), truth).errors)
-        return min(errors)
+            found.append(score_entities(pd.DataFrame({"id": ids, "entity": entity}), truth))
+        return found
     # Numbers in place of ids, since the links are scored 22 times.
     pairs = pairs.assign(**{side: ids.get_indexer(pairs[side]) for side in ("id_a", "id_b")})
     truth, taken = truth.assign(rec_id=np.arange(len(ids))), []
@@ -64,7 +72,11 @@ def fewest_errors(out: Path, truth: pd.DataFrame) -> int:
         taken.append(pairs.loc[pairs.drop_duplicates("id_a").index.intersection(pairs.drop_duplicates("id_b").index)])
         pairs = pairs[~(pairs["id_a"].isin(taken[-1]["id_a"]) | pairs["id_b"].isin(taken[-1]["id_b"]))]
     ways = (taken[0], pd.concat(taken))
-    return min(score_links(way[way["probability"] > cut], truth).errors for way in ways for cut in CUTS)
+    return [score_links(way[way["probability"] > cut], truth) for way in ways for cut in CUTS]
+
+
+def fewest_errors(out: Path, truth: pd.DataFrame) -> int:
+    return int(min(one.errors for one in scores(out, truth)))
 
 
 def _database(backend: str, scratch: Path) -> Any:
@@ -84,36 +96,61 @@ def _database(backend: str, scratch: Path) -> Any:
     return splink.SparkAPI(spark_session=spark)
 
 
+def _conditions(name: str, field: dict[str, Any], backend: str) -> list[str]:
+    """The SQL of each level between equal and else. Splink has no table of nicknames."""
+    kind, left, right = field["compare"], f"{name}_l", f"{name}_r"
+    if kind == "ladder":
+        return [one for rung in field["rungs"] for one in _conditions(name, _settings(rung), backend)]
+    if kind == "kilometres":  # It is given the latitude alone, of which a degree is 111 km.
+        return [f"abs({left} - {right}) * 111 <= {cut}" for cut in field["within"]]
+    if kind in ("number", "date", "relative"):
+        scale = f" * greatest(abs({left}), abs({right}))" * (kind == "relative")
+        return [f"abs({left} - {right}) <= {cut}{scale}" for cut in field.get("within", ()) if cut]
+    if kind == "tokens":
+        words = [f"list_distinct(regexp_extract_all({side}, '\\w+'))" for side in (left, right)]
+        shared, sizes = f"len(list_intersect({words[0]}, {words[1]}))", [f"len({one})" for one in words]
+        over = f"least({', '.join(sizes)})" if field.get("over") == "shorter" else f"({' + '.join(sizes)} - {shared})"
+        return [f"{shared} >= {cut} * greatest({over}, 1)" for cut in field["at_least"]]
+    if kind == "jaro_winkler":
+        likeness, cuts = f"jaro_winkler{'_similarity' * (backend == 'duckdb')}({left}, {right})", (0.94, 0.88)
+    else:
+        likeness, cuts = f"1 - levenshtein({left}, {right}) / greatest(length({left}), length({right}))", ()
+    return [f"{likeness} >= {cut}" for cut in field.get("at_least", cuts) if cut != 1]
+
+
+def _settings(field: str | dict[str, Any]) -> dict[str, Any]:
+    return {"compare": field} if isinstance(field, str) else field
+
+
 def _comparison(name: str, field: dict[str, Any], backend: str) -> Any:
     from splink import comparison_level_library as level
     from splink.comparison_library import CustomComparison
 
-    both = f"{name}_l, {name}_r"
-    if field["compare"] == "jaro_winkler":
-        likeness = f"jaro_winkler{'_similarity' * (backend == 'duckdb')}({both})"
-    else:
-        likeness = f"1 - levenshtein({both}) / greatest(length({name}_l), length({name}_r))"
-    near = [f"{likeness} >= {cut}" for cut in field.get("at_least", ()) if cut != 1]
-    near += [f"abs({name}_l - {name}_r) <= {cut}" for cut in field.get("within", ()) if cut]
+    near = map(level.CustomLevel, _conditions(name, field, backend))
     equal = level.ExactMatchLevel(name, term_frequency_adjustments=True)
-    return CustomComparison([level.NullLevel(name), equal, *map(level.CustomLevel, near), level.ElseLevel()], name)
+    return CustomComparison([level.NullLevel(name), equal, *near, level.ElseLevel()], name)
 
 
 def _records(path: Path, job: dict[str, Any], names: dict[str, str]) -> pd.DataFrame:
     table = pd.read_parquet(path) if path.suffix == ".parquet" else pd.read_csv(path, dtype=str, keep_default_na=False)
-    table = table[list(names)].replace(["", *job.get("missing", ())], None)
+    table = table.replace(["", *job.get("missing", ())], None)
     for name, field in job["fields"].items():
         if field["compare"] == "date":
             table[name] = (pd.to_datetime(table[name]) - pd.Timestamp("1970")).dt.days.astype("Int32")
-        elif field["compare"] == "number":
-            table[name] = pd.to_numeric(table[name])
-    return table.rename(columns=names).assign(source_dataset=path.stem)
+        elif field["compare"] in ("number", "relative", "kilometres"):
+            table[name] = pd.to_numeric(table[field.get("latitude", name)], errors="coerce")
+        elif field["compare"] in ("tokens", "ladder"):
+            table[name] = table[name].str.lower()
+    for name, _, letters in (key.partition(":") for key in names if ":" in key):
+        table[f"{name}:{letters}"] = table[name].str[: int(letters)]
+    return table[list(names)].rename(columns=names).assign(source_dataset=path.stem)
 
 
 def _link(files: list[str], job: str, rules: list[list[str]], rate: float, backend: str, out: str) -> None:
     import splink
 
     spec, database = yaml.safe_load(Path(job).read_text()), _database(backend, Path(f"{out}.checkpoints"))
+    spec["fields"] = {name: _settings(field) for name, field in spec["fields"].items()}
     # A column's own name may be a word of SQL.
     names = {name: f"x{k}" for k, name in enumerate([spec["id"], *spec["fields"], *np.concatenate(rules)])}
     blocks = [splink.block_on(*map(names.get, rule)) for rule in rules]

@@ -12,6 +12,7 @@ import pandas as pd
 import sparklink
 from benchmarks import peer
 from benchmarks.data import DataSet, Row, Shelf, main, read
+from benchmarks.firms import simulate_firms
 from benchmarks.scoring import score
 from benchmarks.timing import Cost, measure
 from sparklink.simulation.files import JOB, simulate
@@ -113,6 +114,13 @@ def stacked(shelf: Shelf) -> Iterator[Row]:
     )
 
 
+def firms(shelf: Shelf) -> Iterator[Row]:
+    """A million made-up records of firms, deduplicated by the suggested job: with their addresses, and by name alone."""
+    records, truth = simulate_firms(1_000_000)
+    for name, table in (("firms", records), ("firms' names", records[["rec_id", "name"]])):
+        yield ours(shelf, _written(shelf, name, sparklink.suggest(table), all=table), truth=truth)
+
+
 def skew(shelf: Shelf) -> Iterator[Row]:
     """A million records with half of them under one key, and 500,000 blocks of 2 to 4 records."""
     for name, records in (("one huge block", 500_000), ("tiny blocks", 750_000)):
@@ -125,4 +133,4 @@ def skew(shelf: Shelf) -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    main([voters, census, on_spark, army, stacked, skew, ten_million], __doc__)
+    main([voters, census, on_spark, army, stacked, firms, skew, ten_million], __doc__)

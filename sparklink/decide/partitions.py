@@ -95,7 +95,8 @@ def sample_partitions(
     together = sparse.csr_matrix((chance, (x, y)), (count, count))
 
     if len(nodes := np.flatnonzero(members > 2)):
-        place = np.cumsum(members > 2) - 1
+        nodes, place = nodes[np.argsort(component[nodes], kind="stable")], np.zeros(count, np.int64)
+        place[nodes] = np.arange(len(nodes))  # By component, so that neighbours are near each other in memory.
         inside = (members[low] > 2) & (component[low] == component[high])
         some = Groups(groups.size[nodes], groups.files[nodes])
         sweeps = max(sweeps, draws)

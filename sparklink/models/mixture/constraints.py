@@ -18,8 +18,11 @@ MAX_OWN_DISAGREEMENT = 0.4
 them. A wrong day of birth is a third or less; twins are a half, and other relatives more."""
 AGREEING_COSINE = 0.5
 """Names that share less than half their weight do not agree."""
-HALVING_COSINE = 0.1
-"""Unrelated names that reach a cosine are at most half as many as reach one this much lower."""
+HALVING_COSINE = 0.07
+"""Unrelated names that reach a cosine are at most half as many as reach one this much lower. They usually thin
+out about twice as fast, so this leaves room for names that come in families."""
+KEPT_SLOPE = 0.8
+"""Nor do they stop thinning out all at once: from one cut to the next, the rate keeps this much of what it was."""
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,8 @@ class Constraints:
     """(F,) Each distinguishing field's trait, numbered from 0; -1 for the other fields."""
     cosine_cuts: tuple[tuple[float, ...], ...]
     """For each field, its cuts if it compares texts."""
+    names_are_texts: bool
+    """Whether any distinguishing field is free text, such as the name of a thing."""
     max_disagreement: float = MAX_DISAGREEMENT
     max_own_disagreement: float = MAX_OWN_DISAGREEMENT
 
@@ -41,11 +46,6 @@ class Constraints:
     def by_trait(self) -> Array:
         """(traits, F) The fields of each."""
         return self.traits == np.arange(self.traits.max() + 1)[:, None]
-
-    @property
-    def names_are_texts(self) -> bool:
-        """Whether any distinguishing field is free text."""
-        return any(self.cosine_cuts[field] for field in np.flatnonzero(self.distinguishing))
 
     def beside_twins(self) -> "Constraints":
         """Where twins cannot be learnt, a class of matches with its own m would take them."""
@@ -64,7 +64,7 @@ class Constraints:
 
     def is_plain_copy(self, patterns: Array) -> Array:
         """Whether each pattern agrees on every field that it has, and closest of all on distinguishing texts."""
-        is_text = (np.array(list(map(bool, self.cosine_cuts))) & self.distinguishing)[self.layout.field_of]
+        is_text = (self.distinguishing & self.names_are_texts)[self.layout.field_of]
         differs = self.disagrees | (is_text & ~np.isin(np.arange(self.layout.width), self.layout.starts))
         return self.layout.indicators(patterns) @ differs == 0
 
@@ -84,7 +84,7 @@ class Constraints:
         return np.where(must_share[:, None] & self.distinguishing[self.layout.field_of], shared, own)
 
     def thinning_out(self, chance: Array) -> Array:
-        """(L,) With no more close names than `HALVING_COSINE` allows.
+        """(L,) With no more close names than `HALVING_COSINE` and `KEPT_SLOPE` allow.
 
         Without this, a file whose only field is a name could put all its duplicates down to chance.
         """
@@ -93,7 +93,10 @@ class Constraints:
             if cuts := self.cosine_cuts[field]:
                 levels = slice(self.layout.starts[field], self.layout.lasts[field] + 1)
                 reaching = np.cumsum(chance[levels])
+                slope = 0.0
                 for level, (high, low) in reversed(list(enumerate(pairwise(cuts)))):
-                    reaching[level] = min(reaching[level], reaching[level + 1] * 0.5 ** ((high - low) / HALVING_COSINE))
+                    least = max(np.log(2) / HALVING_COSINE, KEPT_SLOPE * slope)
+                    slope = max(np.log(reaching[level + 1] / reaching[level]) / (high - low), least)
+                    reaching[level] = reaching[level + 1] * np.exp(-slope * (high - low))
                 chance[levels] = np.diff(reaching, prepend=0)
         return chance

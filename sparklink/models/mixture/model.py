@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import compress
 from typing import Annotated, Any
 
 import numpy as np
@@ -51,8 +52,11 @@ class Mixture(Model, gibbs.Sampling):
 
     def fit(self, setting: Setting, pilot: Pilot, within: Sequence[Pilot]) -> Fit:
         cosine_cuts = tuple(field.comparator.cosine_cuts for field in setting.fields)
+        traits = self.field_traits(setting)
+        names = compress(setting.fields, traits >= 0)
+        are_texts = any(field.role == "thing_name" or field.comparator.cosine_cuts for field in names)
         fitter = MixtureFitter(
-            Constraints(setting.layout, self.field_traits(setting), cosine_cuts),
+            Constraints(setting.layout, traits, cosine_cuts, are_texts),
             self.match_classes,
             self.non_match_classes,
             may_repeat=setting.links != "one-to-one",

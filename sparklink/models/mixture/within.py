@@ -60,6 +60,11 @@ class PairClasses:
         """(K,) The classes of non-matches that are like matches in some field."""
         return ~self.is_match & self.is_match[self.tied_to].any(axis=1)
 
+    def free_share(self, layout: Layout) -> float:
+        """The levels that are fitted, in units of a class that shares none."""
+        is_own = self.tied_to == np.arange(len(self.is_match))[:, None]
+        return float((is_own @ np.array(layout.sizes)).sum() / layout.width)
+
     def plus(self, layout: Layout, levels: Array, share: float, is_match: bool, tied_to: Array) -> "PairClasses":
         """With one more class, which has `levels` in the fields where the (F,) `tied_to` is -1."""
         shared = self.classes.levels[tied_to[layout.field_of], np.arange(layout.width)]
@@ -113,7 +118,7 @@ class WithinPairs:
         """Add classes one at a time, up to these numbers.
 
         A record's pairs are not independent, so noise alone can pass any fixed bar. A class is therefore fitted to
-        one half of the records, and must gain on the other too.
+        one half of the records, and must gain on the other too. One that shares most of its levels needs half the gain.
         """
         (counts, held_out), needed = self.halves, GAIN_PER_LEVEL * self.table.layout.width / 2
         best, likelihood = self.em(self._start(max_non_matches), counts, STEPS, tol=needed / 50)
@@ -131,7 +136,8 @@ class WithinPairs:
             larger, higher = self.em(max(trials, key=lambda trial: trial[1])[0], counts, STEPS, tol=needed / 50)
             confirmed = held_out @ (self.table.split(larger.classes)[0] - self.table.split(best.classes)[0])
             gain = higher - likelihood
-            if gain > needed and confirmed > max(needed, gain / 4) and self._is_clear(larger, counts):
+            bar = needed * max(larger.free_share(self.table.layout) - best.free_share(self.table.layout), 0.5)
+            if gain > bar and confirmed > max(bar, gain / 4) and self._is_clear(larger, counts):
                 best, likelihood = larger, higher
             else:
                 refusals, importance = refusals + 1, importance * seeds[-1].unlike
