@@ -107,7 +107,7 @@ def _conditions(name: str, field: dict[str, Any], backend: str) -> list[str]:
         scale = f" * greatest(abs({left}), abs({right}))" * (kind == "relative")
         return [f"abs({left} - {right}) <= {cut}{scale}" for cut in field.get("within", ()) if cut]
     if kind == "tokens":
-        words = [f"list_distinct(regexp_extract_all({side}, '\\w+'))" for side in (left, right)]
+        words = [f"{name}_words_{side}" for side in "lr"]
         shared, sizes = f"len(list_intersect({words[0]}, {words[1]}))", [f"len({one})" for one in words]
         over = f"least({', '.join(sizes)})" if field.get("over") == "shorter" else f"({' + '.join(sizes)} - {shared})"
         return [f"{shared} >= {cut} * greatest({over}, 1)" for cut in field["at_least"]]
@@ -143,7 +143,12 @@ def _records(path: Path, job: dict[str, Any], names: dict[str, str]) -> pd.DataF
             table[name] = table[name].str.lower()
     for name, _, letters in (key.partition(":") for key in names if ":" in key):
         table[f"{name}:{letters}"] = table[name].str[: int(letters)]
-    return table[list(names)].rename(columns=names).assign(source_dataset=path.stem)
+    words = {
+        f"{names[name]}_words": [sorted(set(found)) for found in table[name].fillna("").str.findall(r"\w+")]
+        for name, field in job["fields"].items()
+        if field["compare"] in ("tokens", "ladder")
+    }
+    return table[list(names)].rename(columns=names).assign(source_dataset=path.stem, **words)
 
 
 def _link(files: list[str], job: str, rules: list[list[str]], rate: float, backend: str, out: str) -> None:

@@ -115,7 +115,7 @@ def stacked(shelf: Shelf) -> Iterator[Row]:
 
 
 def firms(shelf: Shelf) -> Iterator[Row]:
-    """A million made-up records of firms, deduplicated by the suggested job: with their addresses, and by name alone."""
+    """A million made-up records of firms, deduplicated by the suggested job: with addresses, and by name alone."""
     records, truth = simulate_firms(1_000_000)
     for name, table in (("firms", records), ("firms' names", records[["rec_id", "name"]])):
         yield ours(shelf, _written(shelf, name, sparklink.suggest(table), all=table), truth=truth)

@@ -27,7 +27,7 @@ def best_score(data: DataSet) -> Score:
     vectoriser.fit(pd.concat(texts))
     a, b = (vectoriser.transform(texts[k]) for k in (0, -1))
     parts = (b @ a[start : start + _ROWS_AT_ONCE].T.toarray() for start in range(0, a.shape[0], _ROWS_AT_ONCE))
-    cosine = sparse.vstack([sparse.csr_matrix(part.T * (part.T > CUTS[0])) for part in parts], "csr")
+    cosine = sparse.vstack([sparse.csr_matrix(part.T * (CUTS[0] < part.T)) for part in parts], "csr")
     scores = _deduplicated(cosine, files[0].index, data) if len(files) == 1 else _linked(cosine, files, data)
     return max(scores, key=lambda one: one.f1)
 

@@ -1,4 +1,5 @@
 import json
+import logging
 
 import pandas as pd
 import pytest
@@ -80,7 +81,7 @@ def warned(result, words):
 
 
 @pytest.mark.parametrize("model", MODELS, ids=str)
-def test_odd_input_gives_a_result_and_a_warning(people, job, model):
+def test_odd_input_gives_a_result_and_a_warning(people, job, model, caplog):
     job["model"] = model | {"iterations": 30}
     a, b = people["a"][:150], people["b"][:120]
 
@@ -93,9 +94,10 @@ def test_odd_input_gives_a_result_and_a_warning(people, job, model):
     assert warned(nothing, "No links")
 
     job["fields"]["sex"] = {"compare": "levenshtein", "at_least": [1, 0.5]}
-    assert warned(
-        sparklink.link(a, b, job=job), "Field 'sex': no pair of the pilot is at the level 'levenshtein ≥ 0.5'"
-    )
+    with caplog.at_level(logging.INFO, "sparklink"):
+        unlike = sparklink.link(a, b.assign(zip="elsewhere"), job=job)
+    assert "field 'sex': no pair of the pilot is at the level 'levenshtein ≥ 0.5'" in caplog.text
+    assert warned(unlike, "Field 'zip': no pair of the pilot agrees on it at all")
     assert len(sparklink.link(a[:1], b[:1], job=job).entities) == 2
 
 

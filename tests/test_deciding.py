@@ -47,8 +47,8 @@ def test_equal_weights_are_a_tie_whatever_the_sampling_noise():
 def test_copies_are_one_candidate_but_namesakes_are_not():
     record, rival, weight = np.array([1, 1, 2, 2]), np.array([8, 7, 5, 6]), np.array([30.0, 30, 8, 8])
     tied, probability, _ = settle(record, rival, weight, np.full(4, 0.5), copy_odds=1e-6)
-    assert tied.tolist() == [True, False, True, True]
-    np.testing.assert_allclose(probability, [0.5, 1, 0.5, 0.5], atol=0.002)
+    assert tied.tolist() == [False, False, True, True]
+    np.testing.assert_allclose(probability, [0, 1, 0.5, 0.5], atol=0.002)
 
 
 @pytest.mark.parametrize("fdr", [0.001, 0.02, 0.2])

@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 from scipy.special import logsumexp
-from sparklink.models.latent_classes import PatternTable
 
 from sparklink.compare.patterns import Classes, Layout, Totals
 from sparklink.models import em, fabl_em
 from sparklink.models.diagnostics import convergence
 from sparklink.models.log_linear import LogLinear
+from sparklink.models.mixture.constraints import Constraints
+from sparklink.models.mixture.pattern_table import PatternTable
+from sparklink.models.mixture.within import WithinPairs
 from sparklink.models.pack import BlockFits
 from sparklink.models.pair_em import Belief, fit_pairs
 from sparklink.models.pairwise import PairCounts
@@ -79,15 +81,23 @@ def test_the_log_linear_table_equals_a_poisson_regression():
     np.testing.assert_allclose(table.log_density(), design @ best - logsumexp(design @ best), atol=2e-3)
 
 
-def test_latent_classes_are_added_only_where_there_are_some():
-    rare = Classes(np.array([0.99, 0.01]), np.vstack([FIT.u.levels, LAYOUT.normalise(FIT.m.levels**3)]))
-    for truth in (FIT.u, rare):
-        patterns, expected = expected_counts(truth, 1e6)
-        halves = np.random.default_rng(0).poisson([expected] * 2).astype(float)
-        found = PatternTable.of(LAYOUT, patterns).grow(
-            FIT.u, halves, np.full(LAYOUT.width, 0.1), 5, np.ones(len(patterns))
-        )
-        np.testing.assert_allclose(found.shares, truth.shares, atol=0.002)
+def test_relatives_and_duplicates_are_told_apart_by_the_distinguishing_fields():
+    """The two are equally common, and agree in the other fields alike."""
+    strangers = LAYOUT.normalise(np.array([1, 2, 300, 1, 200, 1, 100, 1, 2, 3, 200.0]))
+    agreeing = LAYOUT.normalise(np.array([90, 8, 2, 95, 5, 90, 10, 80, 10, 5, 5.0]))
+    traits = np.array([0, 0, -1, -1])
+    relatives = np.where(traits[LAYOUT.field_of] >= 0, strangers, agreeing)
+    truth = Classes(np.array([0.998, 0.001, 0.001]), np.vstack([strangers, relatives, agreeing]))
+    patterns, expected = expected_counts(truth, 5e6)
+    halves = np.random.default_rng(0).poisson([expected] * 2).astype(float)
+    constraints = Constraints(LAYOUT, traits, ((),) * 4, names_are_texts=False)
+    found = WithinPairs(constraints, PatternTable.of(LAYOUT, patterns), halves, 1000, learns_twins=False).fit(8, 16)
+    assert found.is_match.tolist() == [False, True, False]
+    assert found.match_share == pytest.approx(0.001, rel=0.03)
+    np.testing.assert_allclose(found.m.pooled, agreeing, atol=0.02)
+    like_relatives = LAYOUT.indicators(np.array([[2, 1, 0, 0]]) @ LAYOUT.strides)
+    true_u = truth.only(np.array([True, True, False]))
+    assert found.u.log_density(like_relatives) == pytest.approx(true_u.log_density(like_relatives), abs=0.03)
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ import pytest
 import yaml
 
 import sparklink
+from benchmarks.firms import simulate_firms
 from sparklink.cli.main import run
 from sparklink.engines.spark import SparkEngine
 from sparklink.pipeline import read
@@ -199,3 +200,14 @@ def test_a_write_that_spark_cannot_make_names_its_cause(spark, people, tmp_path,
     error = capsys.readouterr().err.splitlines()[-1]
     assert "The cause: " in error
     assert "a.csv" in error
+
+
+def test_firms_with_copies_and_draws_on_spark(spark, monkeypatch):
+    monkeypatch.setattr(read, "SHARD_RECORDS", 400)
+    records = simulate_firms(900)[0]
+    records = pd.concat([records, records.iloc[[0] * 40].assign(rec_id=[f"copy{k}" for k in range(40)])])
+    settings = {"limits.all_pairs": 1e4, "model.draws": 3}
+    here, there = (sparklink.dedupe(records, settings=settings, engine=one) for one in ("local", "spark"))
+    assert here.candidates["follows"].sum() > 20
+    for name in ("entities", "candidates", "draws"):
+        assert table(getattr(there, name)) == table(getattr(here, name))

@@ -47,13 +47,15 @@ def check_fit(planned: Planned) -> Iterator[str]:
 def _left_unlinked(planned: Planned, pilot: Pilot) -> Iterator[str]:
     one, fit, heads = planned.one, planned.piloted.fit, pilot.cells.take(pilot.cells.firsts)
     cells, matches = Agreement(one, heads.pattern), cell_matches(pilot, fit, one.setting.links == "many-to-many")
-    is_linked = np.bincount(heads.b, matches) > 0.5
+    is_linked, all_pairs = np.bincount(heads.b, matches) > 0.5, Agreement(one, pilot.totals.pattern)
     strangers = fit.u.levels[np.argmax(fit.u.shares), one.layout.starts]
     scale, needed = planned.b.count / len(pilot.n_a), max(FEWEST_RECORDS, LARGE_GROUP * is_linked.sum())
 
     def unlinked(fields: Array) -> int:
         """The records with no likely match, but with a partner at the closest level of all these fields."""
-        count = np.count_nonzero(~is_linked[np.unique(heads.b[(cells.level[:, fields] == 0).all(axis=1)])])
+        in_cells, in_totals = ((some.level[:, fields] == 0).all(axis=1) for some in (cells, all_pairs))
+        hopeless = max(pilot.totals.count @ in_totals - heads.pairs @ in_cells, 0)  # The pilot kept no cell of these.
+        count = np.count_nonzero(~is_linked[np.unique(heads.b[in_cells])]) + hopeless
         return round(count * scale) if count >= needed else 0
 
     if split := unlinked(np.ones(len(one.fields), dtype=bool)):

@@ -102,7 +102,8 @@ def is_full_name(column: Values) -> bool:
     """Whether each value is one person's given name and surname. In any language, given names recur the more."""
     is_short = 2 <= column.words <= 4 and column.share(r"\S[ ,]+\S") > 0.8 and column.share(r"\d|(\S+ ){5}") < 0.1
     is_named = bool(re.search(r"full ?name|\b(person|customer|patient|contact) name", column.heading))
-    is_pair = column.share(r"^\pL+( \pL+){1,2}$") > 0.85 and column.first_words_recur
+    is_pair = column.share(r"^\pL+( \pL+){1,2}$") > 0.85
+    is_pair = is_pair and (column.first_words_recur or bool(re.search(_JUST_NAME, column.heading)))
     return is_short and (is_named or is_pair or column.given_name_share > GIVEN_NAME_SHARE)
 
 
