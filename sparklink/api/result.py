@@ -48,7 +48,7 @@ class Result:
 
     @property
     def draws(self) -> Any:
-        """`draw`, `id_a` and `id_b`: the links of each stored draw of the matching."""
+        """`draw`, `id_a` and `id_b`: the links of each stored draw of the matching, or of the entities."""
         return self._frame("draws")
 
     @property

@@ -21,7 +21,7 @@ Priors.
 
     m_cf ~ Dirichlet, worth `em.M_GUESS_WEIGHT` matches and centred on agreement
     u_kf ~ Dirichlet, worth `within.U_PRIOR` pairs and centred near chance
-    ρ    ~ Gamma(`gaps.PRIOR_MATCHES`, the same), with mean 1
+    ρ    ~ Gamma, worth `gaps.PRIOR_MATCHES` matches and centred on the ρ of a smaller set of gaps
     the matches inside a file ~ Exponential(`within.MATCH_COST`), and its twins ~ Exponential(`within.TWIN_COST`)
     Z    ~ the beta prior on matchings (`link_prior`); or independent pairs, where a record may have several matches
 
