@@ -154,3 +154,36 @@ def test_ten_thousand_copies_of_a_row_cost_no_more_than_their_number(job):
         entity = result.entities.set_index("id")["entity"]
         assert entity.filter(like="copy").nunique() == 1
         assert entity.filter(like="blank").nunique() == 100
+    assert (
+        "among many identical records"
+        in sparklink.explain(earlier, *earlier.links.query("id_a > 'c'")["id_a"][-2:]).verdict
+    )
+
+
+def copies_of(row, count):
+    return row.iloc[[0] * count].assign(rec_id=[f"copy{k}" for k in range(count)])
+
+
+def test_surplus_copies_beside_another_file_and_in_a_batch(people, job):
+    a, row = people["a"], people["a"].dropna()[:1]
+    with_copies, job = pd.concat([a, copies_of(row, 300)]), job | {"duplicates": ["a"]}
+    for result in (
+        sparklink.link(with_copies, people["b"], job=job),
+        sparklink.dedupe(with_copies, after=sparklink.dedupe(a, job=job)),
+    ):
+        entity = result.entities.set_index("id")["entity"]
+        assert set(entity.filter(like="copy")) == set(entity[row["rec_id"]])
+
+
+def test_copies_of_a_vague_row_do_not_bind_different_people(job):
+    file = simulate(Scenario(records=500, files=1, duplicates=0.15))["a"]
+    before = entity_pairs(sparklink.dedupe(file, job=job).entities)
+    for kept in (["first", "sex"], ["last"]):
+        shared = file.dropna().groupby(kept).filter(lambda group: 2 <= group["dob"].nunique() <= 4)
+        entities = sparklink.dedupe(pd.concat([file, copies_of(shared[kept], 100)]), job=job).entities
+        assert entity_pairs(entities[~entities["id"].str.startswith("copy")]) <= before
+
+
+def test_a_high_least_probability_hides_no_link(noisy):
+    result = sparklink.dedupe(noisy[0], job=noisy[1], settings={"decide.min_probability": 0.99})
+    assert set(map(frozenset, pairs(result.links))) == entity_pairs(result.entities)

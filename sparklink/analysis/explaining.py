@@ -58,6 +58,8 @@ def explain(linkage: Linkage, ids: tuple[str, str], sources: Sequence[str] | Non
         verdict = f"{said}, with probability {pair['probability']:.4f}." + " It ties with a rival." * pair["tie"]
         return Account(ids, verdict, pair["probability"], steps, rivals.to_dict("records"))
     verdict, steps = _no_candidate(linkage, x, y, read)
+    if "follows" in pairs.column_names and np.isin([x, y], a[pairs["follows"].to_numpy()]).any():
+        verdict = "Never compared: one is among many identical records, and goes wherever the first of them does."
     if linkage.entities["entity"][x] == linkage.entities["entity"][y]:
         verdict = f"In one entity, through other records. {verdict}"
     return Account(ids, verdict, None, steps, rivals.to_dict("records"))

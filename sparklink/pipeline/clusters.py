@@ -18,7 +18,7 @@ from sparklink.engines.parcels import Inbox, Parcel, column, scatter, to_table
 from sparklink.pipeline.carrying import face_of
 from sparklink.pipeline.components import by_component
 from sparklink.pipeline.entities import entity_of
-from sparklink.pipeline.entity_pairs import Nodes, Partitioning, partition_pairs, with_columns
+from sparklink.pipeline.entity_pairs import Nodes, Partitioning, is_new, partition_pairs, with_columns
 from sparklink.pipeline.files import File, all_shards, home, report, rows_of
 from sparklink.pipeline.outcome import Decisions, histogram_in, tally_patterns
 from sparklink.pipeline.tables import PairFormat, candidate_table
@@ -67,11 +67,12 @@ def form_entities(
     how: Clustering,
     files: Sequence[File],
     found: Sequence[Candidates],
-    earlier: Port | None,
+    about: dict[str, list[Port]],
     surplus: Port | None,
 ) -> Formed:
+    """`about` is what else is known at the records' shards: their `earlier` entities, and their identical `copies`."""
     shards = all_shards(files)
-    records = {"records": [file.faces for file in files]} | ({"earlier": [earlier]} if earlier else {})
+    records = {"records": [file.faces for file in files]} | about
     pairs = {str(k): one.port for k, one in enumerate(found)} | ({"surplus": surplus} if surplus else {})
     at_a = engine.defer("decide", partial(_at_a, how, [one.copy_odds for one in found]), {**records, **pairs}, shards)
     at_b = engine.run("decide", partial(_at_b, how), {**records, "pairs": at_a["pairs"]}, shards)
@@ -102,20 +103,22 @@ def _probabilities(engine: Engine, stage: Stage) -> Array:
 def _end(how: Clustering, side: str, task: int, inbox: Inbox, numbers: Array) -> dict[str, Array]:
     """What clustering needs to know of one end of each pair. An earlier entity stands as one of its records."""
     records, ones = inbox["records"], np.ones(len(numbers), np.int64)
-    group = {"node": numbers.copy(), "size": ones, "files": how.partitioning.bits_of(numbers), "entity": -ones}
-    if "earlier" in inbox:
-        place = position_in(column(inbox["earlier"], "b"), numbers)
-        for name, values in group.items():
-            values[place >= 0] = column(inbox["earlier"], name)[place[place >= 0]]
+    group = {"node": numbers.copy(), "size": ones.copy(), "files": how.partitioning.bits_of(numbers), "entity": -ones}
+    copies = {"first": numbers.copy(), "copies": ones.copy()}
+    for port, columns in (("earlier", group), ("copies", copies)):
+        if port in inbox:
+            place = position_in(column(inbox[port], "b"), numbers)
+            for name, values in columns.items():
+                values[place >= 0] = column(inbox[port], name)[place[place >= 0]]
     face = face_of(records, rows_of(records, numbers), how.format.faces[0])
-    return {f"{name}_{side}": values for name, values in {**group, "face": face, "record": numbers}.items()}
+    return {f"{name}_{side}": values for name, values in {**group, **copies, "face": face, "record": numbers}.items()}
 
 
 def _at_a(how: Clustering, copy_odds: list[float | None], task: int, inbox: Inbox) -> Iterator[Parcel]:
     parts = [(inbox[str(k)], odds, "scored") for k, odds in enumerate(copy_odds) if str(k) in inbox]
     parts.append((how.known.filter(home(column(how.known, "a")) == task), None, "known"))
     if "surplus" in inbox:
-        parts.append((_new_surplus(inbox), None, "follows"))
+        parts.append((_as_candidates(inbox["surplus"]), None, "follows"))
     for pairs, odds, kind in parts:
         columns = {name: column(pairs, name) for name in pairs.column_names}
         a, b = columns.pop("a"), columns["b"]
@@ -129,12 +132,12 @@ def _at_a(how: Clustering, copy_odds: list[float | None], task: int, inbox: Inbo
         yield from scatter("pairs", to_table(**columns, **_end(how, "a", task, inbox, a)), home(b))
 
 
-def _new_surplus(inbox: Inbox) -> pa.Table:
-    """Surplus copies as candidates, but for those that have their entity from an earlier result."""
-    a, b = (column(inbox["surplus"], side) for side in "ab")
-    new = ~np.isin(a, column(inbox["earlier"], "b") if "earlier" in inbox else ())
-    zeros = np.zeros(new.sum())
-    return candidate_table(a[new], b[new], zeros.astype(np.int64), zeros, zeros, zeros, zeros > 0)
+def _as_candidates(surplus: pa.Table) -> pa.Table:
+    """They get their probability once the first copy's entity is sampled."""
+    zeros = np.zeros(len(surplus))
+    return candidate_table(
+        column(surplus, "a"), column(surplus, "b"), zeros.astype(np.int64), zeros, zeros, zeros, zeros > 0
+    )
 
 
 def _at_b(how: Clustering, task: int, inbox: Inbox) -> Iterator[Parcel]:
@@ -175,6 +178,7 @@ def _decide(how: Clustering, threshold: float, task: int, inbox: Inbox) -> Itera
     )
 
     together = root[a] == root[b]
+    listed = listed | (together & is_new(pairs))  # Even if it is below the least probability of a candidate.
     link = listed & together & (probability > 0)
     review = listed & ~link & ~known & how.decision.needs_review(1 - probability)
     yield report("unmet", pairs=np.count_nonzero(known & (together != (probability > 0))))

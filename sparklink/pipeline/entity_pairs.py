@@ -17,7 +17,11 @@ from sparklink.pipeline.files import home, report
 from sparklink.pipeline.tables import PairFormat
 from sparklink.segments import Array, position_in
 
-_OF_AN_END = ("size", "files", "entity", "face", "record")
+MAX_WITNESSES = 3
+"""A few identical records confirm one another. Many more are a row that was copied, or a blank form: counted in full,
+twenty rows with nothing but a given name would bind together everyone who has it."""
+
+_OF_AN_END = ("size", "files", "entity", "first", "copies", "face", "record")
 
 
 @dataclass(frozen=True)
@@ -107,6 +111,7 @@ def partition_pairs(how: Partitioning, task: int, inbox: Inbox) -> Iterator[Parc
     groups, keys = Groups(nodes.own("size"), nodes.own("files")), hashing.mix(how.seed, nodes.numbers)
     a, b = nodes.ends
     evidence = evidence_of(log_odds, column(pairs, "known"))
+    evidence = np.where(evidence > 0, evidence / _repetition(pairs), evidence)
     found = sample_partitions(groups, keys, a, b, evidence, pairing=how.pairing, draws=how.draws)
 
     together = found.together.tocoo()
@@ -119,12 +124,22 @@ def partition_pairs(how: Partitioning, task: int, inbox: Inbox) -> Iterator[Parc
     follows = column(pairs, "follows")
     probability[follows] = np.where(groups.size > 1, 1, found.joined)[b[follows]]
 
-    is_new = (column(pairs, "entity_a") < 0) | (column(pairs, "entity_b") < 0)
-    listed = column(pairs, "known") | (is_new & (probability >= how.min_probability))
+    listed = column(pairs, "known") | (is_new(pairs) & (probability >= how.min_probability))
     yield Parcel("pairs", task, with_columns(pairs, probability=probability, no_match=1 - probability, listed=listed))
     yield report("tally", probabilities=losses.histogram(probability[listed]).ravel())
     if how.draws:
         yield from _draws(how, task, pairs, a, b, found)
+
+
+def is_new(pairs: pa.Table) -> Array:
+    """Whether each pair has a record that no earlier result had."""
+    return (column(pairs, "entity_a") < 0) | (column(pairs, "entity_b") < 0)
+
+
+def _repetition(pairs: pa.Table) -> Array:
+    """What each pair's evidence for a link is divided by, so that a row's copies are `MAX_WITNESSES` at most."""
+    of_a, of_b = (np.maximum(column(pairs, f"copies_{side}") / MAX_WITNESSES, 1) for side in "ab")
+    return np.where(column(pairs, "first_a") == column(pairs, "first_b"), 1, of_a * of_b)
 
 
 def _probability(pairs: pa.Table, sampled: Array) -> Array:

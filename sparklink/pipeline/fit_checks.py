@@ -13,6 +13,8 @@ from sparklink.segments import Array
 
 FEWEST_RECORDS = 10
 """Fewer of the pilot's records than this are no group."""
+FEWEST_PAIRS = 1000
+"""Among fewer, it is no surprise if none agrees on a field."""
 LARGE_GROUP = 0.1
 """Its least size, for each record that is likely to be linked."""
 SINGLES_OUT = 0.02
@@ -30,7 +32,7 @@ def check_fit(planned: Planned) -> Iterator[str]:
     if pilot is None:
         return
     for field, pairs in zip(one.fields, one.layout.by_field(pilot.level_pairs), strict=True):
-        if pairs.sum() and not pairs[:-1].any():
+        if pairs.sum() >= FEWEST_PAIRS and not pairs[:-1].any() and not one.setting.one_file:
             yield f"Field {field.name!r}: no pair of the pilot agrees on it at all. Check how each file writes it."
     if not one.needs.within_files:
         return
@@ -38,7 +40,7 @@ def check_fit(planned: Planned) -> Iterator[str]:
     if equals >= 1:
         yield (
             f"The fields cannot identify anyone: by chance alone, a record agrees in all of them with {equals:,.1f}"
-            " others. Add finer fields, such as a name or a full date."
+            " others. Add fields whose values vary more, such as a name or a full date."
         )
     elif len(pilot.cells):
         yield from _left_unlinked(planned, pilot)

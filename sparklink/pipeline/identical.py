@@ -1,6 +1,6 @@
 """Identical records are collapsed before they are compared, since n copies of a row would make n² pairs."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -10,6 +10,7 @@ from sparklink import hashing
 from sparklink.engines.base import Engine, Port
 from sparklink.engines.parcels import Inbox, Parcel, column, scatter, to_table
 from sparklink.pipeline.files import ID, NUMBER, File, all_shards, home, report
+from sparklink.pipeline.subsets import subset
 from sparklink.segments import Array, is_first
 
 KEPT_COPIES = 20
@@ -18,25 +19,33 @@ and address is, and a blank row is not."""
 
 
 @dataclass(frozen=True)
-class Surplus:
-    """The copies beyond those kept. Each follows the first copy of its row into its entity, if that has any others."""
+class Identical:
+    """The records that have an identical copy in their file."""
 
-    port: Port
-    """Pairs of a surplus copy `a` and the first copy `b`, at the shard of `a`."""
-    count: int
+    kept: Port
+    """At each compared copy `b`'s shard: the `first` copy of its row, and the number of `copies` that are compared."""
+    surplus: Port
+    """At each further copy `a`'s shard: the first copy `b`, which it follows into its entity if that has any others."""
+    surplus_count: int
 
 
-def find_surplus(engine: Engine, files: Sequence[File], exempt: Array) -> Surplus | None:
-    """Among records of one file that are equal in every clean column. `exempt` records are always compared."""
-    if not files:
-        return None
+def without_surplus(engine: Engine, files: Sequence[File], identical: Identical | None) -> list[File]:
+    ports = [identical.surplus] if identical and identical.surplus_count else []
+    return [subset(engine, file, ports, "a", None, None) if file.count else file for file in files]
+
+
+def find_identical(
+    engine: Engine, files: Sequence[File], duplicates: Collection[str], exempt: Array
+) -> Identical | None:
+    """Records that are equal in every clean column, but for the `exempt`; None if no file may have `duplicates`."""
     shards = all_shards(files)
-    inputs = {file.source: file.records for file in files}
+    inputs = {file.source: file.records for file in files if file.source in duplicates and file.count}
+    if not inputs:
+        return None
     hashed = engine.defer("read", partial(_hash_rows, exempt, shards), inputs, shards)
-    stage = engine.run("read", _surplus, {"rows": hashed["rows"]}, shards)
+    stage = engine.run("read", _count_copies, {"rows": hashed["rows"]}, shards)
     counted = engine.collect(stage, "count").get("count")
-    count = 0 if counted is None else int(column(counted, "records").sum())
-    return Surplus(stage["surplus"], count) if count else None
+    return Identical(stage["kept"], stage["surplus"], 0 if counted is None else int(column(counted, "records").sum()))
 
 
 def _hash_rows(exempt: Array, shards: int, task: int, inbox: Inbox) -> Iterator[Parcel]:
@@ -47,11 +56,14 @@ def _hash_rows(exempt: Array, shards: int, task: int, inbox: Inbox) -> Iterator[
         yield from scatter("rows", to_table(row=row, number=records[NUMBER]), hashing.bucket(shards, row[free]), free)
 
 
-def _surplus(task: int, inbox: Inbox) -> Iterator[Parcel]:
+def _count_copies(task: int, inbox: Inbox) -> Iterator[Parcel]:
     row, number = (column(inbox["rows"], name) for name in ("row", "number"))
     order = np.lexsort((number, row))
     number, place = number[order], np.arange(len(order))
     first = np.maximum.accumulate(place * is_first(row[order]))
     surplus = np.flatnonzero(place - first >= KEPT_COPIES)
     yield from scatter("surplus", to_table(a=number, b=number[first]), home(number[surplus]), surplus)
+    copies = np.minimum(np.bincount(first)[first], KEPT_COPIES)
+    kept = np.flatnonzero((copies > 1) & (place - first < KEPT_COPIES))
+    yield from scatter("kept", to_table(b=number, first=number[first], copies=copies), home(number[kept]), kept)
     yield report("count", records=len(surplus))

@@ -19,7 +19,7 @@ from sparklink.pipeline.clusters import Candidates, Clustering, form_entities
 from sparklink.pipeline.earlier import Continued, split_by_earlier
 from sparklink.pipeline.entity_pairs import Partitioning
 from sparklink.pipeline.files import File, all_shards
-from sparklink.pipeline.identical import Surplus, find_surplus
+from sparklink.pipeline.identical import Identical, find_identical, without_surplus
 from sparklink.pipeline.known import Known, KnownRecords
 from sparklink.pipeline.known_sheet import read_known
 from sparklink.pipeline.link_checks import check_links
@@ -28,7 +28,6 @@ from sparklink.pipeline.one_pass import Scored, score_pass
 from sparklink.pipeline.outcome import Outcome, not_below
 from sparklink.pipeline.pass_summary import describe_pass, warnings_of
 from sparklink.pipeline.request import Request
-from sparklink.pipeline.subsets import subset
 from sparklink.pipeline.tables import PairFormat
 from sparklink.spec.passes import Pass, passes_of
 
@@ -37,15 +36,13 @@ MERGES = pa.schema({"entity": pa.int64(), "into": pa.int64()})
 
 def link_many(engine: Engine, request: Request, files: Sequence[File]) -> Outcome:
     job, (one,) = request.job, passes_of(request.job)
-    bits = file_bits([file.source for file in files], job.duplicates)
     known = read_known(engine, request.known, files, job.duplicates, within=True) if request.known else None
-    repeating = [file for file in files if file.source in job.duplicates]
-    surplus = find_surplus(engine, repeating, known.numbers if known else np.zeros(0, np.int64))
-    continued = split_by_earlier(engine, request.earlier, files, bits, surplus) if request.earlier else None
-    new, old = (
-        [subset(engine, file, [surplus.port] if surplus and file.count else [], "a", None, None) for file in some]
-        for some in ((continued.new, continued.old) if continued else (files, []))
-    )
+    exempt = known.numbers if known else np.zeros(0, np.int64)
+    continued = split_by_earlier(engine, request.earlier, files, job.duplicates, exempt) if request.earlier else None
+    new = continued.new if continued else files
+    identical = find_identical(engine, new, job.duplicates, exempt)
+    new = without_surplus(engine, new, identical)
+    old = without_surplus(engine, continued.old, continued.identical) if continued else []
 
     scored = []
     for a, b, its in comparisons(request, one, new, old):
@@ -55,7 +52,7 @@ def link_many(engine: Engine, request: Request, files: Sequence[File]) -> Outcom
         scored.append(score_pass(engine, job, planned, pairs.without_matches(keep_pairs=True), 1, request.seed))
 
     found = [Candidates(done.sampled["candidates"], _copy_odds(done)) for done in scored]
-    outcome = into_entities(engine, request, files, found, scored, continued, known, surplus)
+    outcome = into_entities(engine, request, files, found, scored, continued, known, identical)
     rng = np.random.default_rng(request.seed)
     draws = [rng.choice(done.matches(rng), 2000) for done in scored]
     matches = np.maximum(np.sum([np.zeros(2000), *draws], axis=0) + outcome.matches, 0)
@@ -104,7 +101,7 @@ def into_entities(
     scored: Sequence[Scored] = (),
     continued: Continued | None = None,
     known: KnownRecords | None = None,
-    surplus: Surplus | None = None,
+    identical: Identical | None = None,
 ) -> Outcome:
     """Cluster the candidates. The outcome still lacks all that describes the models, and their matches."""
     (one,), face = passes_of(request.job), common_face(files)
@@ -130,16 +127,16 @@ def into_entities(
         fields=fields,
         sieve=scored[0].planned.comparison.counting.sieve if scored else None,
     )
-    formed = form_entities(
-        engine, how, files, found, continued.members if continued else None, surplus.port if surplus else None
-    )
+    about = {"copies": [one.kept for one in (identical, continued.identical if continued else None) if one]}
+    about |= {"earlier": [continued.members]} if continued else {}
+    formed = form_entities(engine, how, files, found, about, identical.surplus if identical else None)
     stage = formed.stage
     tables = {name: engine.table(ports, pair_format.schema(name)) for name, ports in formed.tables.items()}
     tables["blocks"] = engine.table([stage["blocks"]], BLOCKS)
     members, retired, more = [stage["members"]], None, dict[str, Any]()
     warnings = list(check_links(engine, scored[0].planned, stage)) if scored else []
-    if surplus:
-        more["surplus_copies"] = surplus.count
+    if identical and identical.surplus_count:
+        more["surplus_copies"] = identical.surplus_count
     if known and (unmet := engine.collect(stage, "unmet").get("unmet")) and (count := column(unmet, "pairs").sum()):
         warnings.append(
             f"{count:,} known pairs could not be followed: they contradict each other, an entity or `duplicates`."

@@ -22,7 +22,7 @@ COMMONEST = 12
 _ADVICE = {
     "did not converge": "Raise model.iterations.",
     "classes swapped": "Its matches agree less than its non-matches: use larger blocks, or the model mixture.",
-    "classes collapsed": "It cannot tell matches apart: use more fields, larger blocks, or the model mixture.",
+    "classes collapsed": "It cannot tell matches apart: use more fields or larger blocks, or the model mixture.",
     "too many matches": "It takes look-alikes, such as relatives, for matches: use the model mixture.",
 }
 
@@ -103,11 +103,13 @@ def warnings_of(done: Scored) -> Iterator[str]:
             )
     if piloted.lost > max(0.02 * piloted.seen, 3) and not (one.within or one.across):
         share = piloted.lost / piloted.seen
-        yield f"Blocking loses about {share:.1%} of the matches. Add rules, or use `blocking: auto`."
+        yield f"Blocking loses about {share:.1%} of the matches. Add rules, or use `auto` with higher `limits`."
     yield from check_fit(planned)
     if "sums" in done.sums:
         counts, troubled = column(done.sums["sums"], "troubled").sum(axis=0), done.sums["troubled"]
         for kind in np.flatnonzero(counts):
             names = list(dict.fromkeys(troubled.filter(column(troubled, "kind") == kind)["block"].to_pylist()))
             total = None if counts[kind] <= 5 or len(names) < 5 else int(counts[kind])
-            yield f"Fit of block {in_words(names, 5, total)}: {TROUBLES[kind]}. {_ADVICE[TROUBLES[kind]]}"
+            advice = _ADVICE[TROUBLES[kind]]
+            advice = advice.replace(", or the model mixture", "") if one.needs.within_files else advice
+            yield f"Fit of block {in_words(names, 5, total)}: {TROUBLES[kind]}. {advice}"

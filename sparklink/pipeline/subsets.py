@@ -24,6 +24,8 @@ def subset(engine: Engine, file: File, linked: Sequence[Port], side: str, key: K
 
 
 def _subset(side: str, key: Key | None, region: str | None, task: int, inbox: Inbox) -> Iterator[Parcel]:
+    if "records" not in inbox:
+        return
     records = inbox["records"]
     kept = np.ones(len(records), dtype=bool)
     if "linked" in inbox:

@@ -43,7 +43,8 @@ def suggest_job(sources: Sequence[Source]) -> str:
     files = with_shared_ids(described)
     groups = _groups([[column for column in file if column.holds in _COMPARISONS] for file in files], heads)
     if not groups:
-        raise InputError("no column seems to hold the same thing in every file; name the fields in a job file")
+        lack = "hold the same thing in every file" if len(sources) > 1 else "tell its records apart"
+        raise InputError(f"no column seems to {lack}; name the fields in a job file")
     groups = [part for group in groups for part in _by_parts(group, heads)]
     kept = sorted(range(len(groups)), key=lambda k: groups[k][0].chance)[:MOST_FIELDS]
     ids = [
