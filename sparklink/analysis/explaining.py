@@ -55,7 +55,9 @@ def explain(linkage: Linkage, ids: tuple[str, str], sources: Sequence[str] | Non
         )
         steps.append({"name": "the other records", "level": "the prior odds, and the rivals", "bits": odds - weight})
         said = {"link": "Linked", "review": "Left for review", "non-link": "Not linked"}[pair["decision"]]
-        verdict = f"{said}, with probability {pair['probability']:.4f}." + " It ties with a rival." * pair["tie"]
+        verdict = f"{said}, with probability {pair['probability']:.4f}." + (
+            " It ties with a rival." if pair["tie"] else ""
+        )
         return Account(ids, verdict, pair["probability"], steps, rivals.to_dict("records"))
     verdict, steps = _no_candidate(linkage, x, y, read)
     if "follows" in pairs.column_names and np.isin([x, y], a[pairs["follows"].to_numpy()]).any():
@@ -116,8 +118,8 @@ def _no_candidate(linkage: Linkage, x: int, y: int, read: Reader) -> tuple[str, 
         obstacles = list(_obstacles(one, first, second))
         if len(obstacles) < len(one.rules):
             least = one.decision.min_probability
-            later = ", or an earlier pass had linked one of them" * (number > 1)
-            batch = ", or both came before this batch" * ("batch" in linkage.contents.summary)
+            later = ", or an earlier pass had linked one of them" if number > 1 else ""
+            batch = ", or both came before this batch" if "batch" in linkage.contents.summary else ""
             return (
                 f"No candidate: they meet a rule, but their probability is below {least:g}{later}{batch}.",
                 steps,

@@ -8,8 +8,7 @@ import pandas as pd
 from scipy.special import logit
 
 from sparklink.analysis.linkage import Linkage
-from sparklink.decide import losses
-from sparklink.decide.assignment import assign
+from sparklink.decide import losses, verdicts
 from sparklink.decide.clustering import Groups, cluster, entities_at, evidence_of, file_bits
 from sparklink.decide.coverage import count_combinations, name_combinations
 from sparklink.engines.parcels import column
@@ -35,7 +34,8 @@ def decide_again(linkage: Linkage, how: dict[str, Any]) -> Contents:
     how = how | {"min_probability": linkage.job.decide.min_probability}
     job = stored_job(contents.model["job"], [*overlay, ("decide", how)])
     a, b = linkage.ends(pairs)
-    group, link, review = (_cluster if linkage.is_clustered else _assign)(linkage, passes_of(job)[-1].decision, a, b)
+    group, found = (_cluster if linkage.is_clustered else _assign)(linkage, passes_of(job)[-1].decision, a, b)
+    link, review = found.link, found.review
 
     pairs = with_decisions(pairs, link, review)
     entity, next_entity = _keep_ids(column(linkage.entities, "entity"), group, contents.summary["next_entity"])
@@ -61,27 +61,25 @@ def decide_again(linkage: Linkage, how: dict[str, Any]) -> Contents:
     return replace(contents, tables={**contents.tables, **tables}, summary=summary, model=model)
 
 
-def _assign(linkage: Linkage, decision: losses.Decision, a: Array, b: Array) -> tuple[Array, Array, Array]:
+def _assign(linkage: Linkage, decision: losses.Decision, a: Array, b: Array) -> tuple[Array, verdicts.Verdicts]:
     """Each record's group, and whether each pair is a link, or for review."""
     probability, no_match, weight, tie = (
         column(linkage.candidates, name) for name in ("probability", "no_match", "weight", "tie")
     )
     links, gain = linkage.job.links, decision.gain(probability, no_match, tie)
     a, b = (a, b) if linkage.chooser == "b" else (b, a)
-    rows = np.flatnonzero(gain > 0)
-    if links != "many-to-many":
-        rows = rows[assign(a[rows] if links == "one-to-one" else rows, b[rows], gain[rows], weight[rows])]
-    if decision.fdr:
-        lowest = losses.lowest_bin(losses.histogram(probability[rows]), decision.fdr)
-        rows = rows[losses.bin_of(probability[rows]) >= lowest]
-    link, group = np.isin(np.arange(len(a)), rows), np.arange(len(linkage.id))
-    if len(rows):
-        records, lowest_record = lowest_connected(a[rows], b[rows])
+    won = gain > 0
+    won[won] = verdicts.winners(links, a[won], b[won], gain[won], weight[won])
+    lowest = losses.lowest_bin(losses.histogram(probability[won]), decision.fdr) if decision.fdr else 0
+    found = verdicts.of_links(decision, links, won, lowest, b=b, probability=probability, no_match=no_match)
+    group = np.arange(len(linkage.id))
+    if found.link.any():
+        records, lowest_record = lowest_connected(a[found.link], b[found.link])
         group[records] = lowest_record
-    return group, link, losses.is_open(b, link, links != "many-to-many") & decision.needs_review(no_match)
+    return group, found
 
 
-def _cluster(linkage: Linkage, decision: losses.Decision, a: Array, b: Array) -> tuple[Array, Array, Array]:
+def _cluster(linkage: Linkage, decision: losses.Decision, a: Array, b: Array) -> tuple[Array, verdicts.Verdicts]:
     probability, tie, known = (column(linkage.candidates, name) for name in ("probability", "tie", "known"))
     threshold = decision.threshold_for(losses.histogram(probability))
     bits = np.array(file_bits(linkage.sources, linkage.job.duplicates))[_file_numbers(linkage)]
@@ -90,8 +88,7 @@ def _cluster(linkage: Linkage, decision: losses.Decision, a: Array, b: Array) ->
     else:  # Format 1 has each pair's own probability, and no implied pairs.
         evidence = evidence_of(logit(probability) - logit(threshold), known)
         group = cluster(Groups(np.ones_like(bits), bits), a, b, np.where(tie, np.minimum(evidence, 0), evidence))
-    link = (group[a] == group[b]) & (probability > 0)
-    return group, link, ~link & ~known & decision.needs_review(1 - probability)
+    return group, verdicts.of_entities(decision, together=group[a] == group[b], probability=probability, known=known)
 
 
 def _keep_ids(earlier: Array, group: Array, unused: int) -> tuple[Array, int]:

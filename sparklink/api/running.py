@@ -84,7 +84,7 @@ class Call:
             raise InputError(f"the seed must be a whole number from 0 to 2^63 - 1, not {self.seed!r}")
         earlier = contents_of(self.after) if self.after is not None else None
         fitted = _model_document(self.fitted) if self.fitted is not None else earlier.model if earlier else None
-        overlay = [("model.name", self.model)] * bool(self.model) + list(self.settings)
+        overlay = ([("model.name", self.model)] if self.model else []) + list(self.settings)
         if earlier and self.job is None and "draws" in earlier.tables:
             overlay.insert(0, ("model.draws", 0))  # A batch has none.
         if self.dedupe:

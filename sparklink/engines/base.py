@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from time import perf_counter
 from typing import Any, Protocol, Self
@@ -87,7 +87,7 @@ class Engine(ABC):
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        with suppress(*[Exception] * bool(kind)):  # What stopped the run may stop this too, and matters more.
+        with suppress(Exception) if kind else nullcontext():  # What stopped the run may stop this too.
             self.close()
 
     def close(self) -> None:  # noqa: B027

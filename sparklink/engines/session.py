@@ -20,7 +20,7 @@ _ONE_MACHINE = {
     "spark.shuffle.compress": "false",
     "spark.buffer.size": str(1 << 20),
     "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:+UseParallelGC -XX:MetaspaceSize=256m"
-    + " -XX:+UseTransparentHugePages" * (sys.platform == "linux"),
+    + (" -XX:+UseTransparentHugePages" if sys.platform == "linux" else ""),
     "spark.hadoop.mapreduce.fileoutputcommitter.algorithm.version": "2",
     "spark.python.daemon.module": "sparklink.engines.spark_daemon",
     "spark.python.unix.domain.socket.enabled": str(sys.platform == "linux").lower(),

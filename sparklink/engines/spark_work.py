@@ -129,7 +129,7 @@ class StoredWork(Work):
         if self.scratch and not identity:
             return self.scratch.keep(rows, None)
         # Each attempt has a name of its own, so that two runs never write into one stage.
-        place, name = self._place, "passing_" * (not identity) + uuid.uuid4().hex
+        place, name = self._place, ("" if identity else "passing_") + uuid.uuid4().hex
         place.write(rows, "error", name, by="port")
         kept = place.read(name, schema=ROWS)
         if not identity:

@@ -11,7 +11,7 @@ from pydantic import Field
 
 from sparklink.compare import fields
 from sparklink.compare.patterns import Layout, Totals
-from sparklink.errors import unknown
+from sparklink.errors import InputError, unknown
 from sparklink.models.em import fit_independent
 from sparklink.models.pack import Fit, Pack, Pilot, Posterior
 from sparklink.options import Options
@@ -108,6 +108,9 @@ class Method(Options):
     threshold: ClassVar[float | None] = None
     """The probability from which it links by default; None for the Bayes estimate."""
 
+    scores_tuples: ClassVar[bool] = False
+    """Whether it judges one record of each file at once, and not pairs."""
+
     name: str
 
     @abstractmethod
@@ -119,6 +122,22 @@ class Method(Options):
         if isinstance(priors := getattr(self, "priors", None), Priors):
             level_counts(priors.m, setting)
             level_counts(priors.u, setting)
+
+    def check_files(self, count: int, *, with_duplicates: bool, with_more: bool) -> None:
+        """Raise InputError if it cannot form entities of this many files.
+
+        `with_more` is whether there are known pairs, a saved model or an earlier result.
+        """
+        if with_duplicates:
+            try:
+                self.needs("many-to-many")
+            except ValueError:
+                raise InputError(f"the model {self.name} cannot find duplicates; mixture and fastlink can") from None
+
+    @property
+    def stored_draws(self) -> int:
+        """The draws of the links that are to be kept. Only a sampler has the setting."""
+        return getattr(self, "draws", 0)
 
     def field_traits(self, setting: Setting) -> Array:
         """(F,) The trait of each distinguishing field, numbered from 0, and -1 for the others."""
@@ -139,7 +158,12 @@ class Method(Options):
 
 
 class Model(Method):
-    """A model of pairs of records. To add one, subclass this and register it in `registry.py`."""
+    """A model of pairs of records. To add one, subclass this and register it in `registry.py`.
+
+    Its annotated attributes are its settings in the job. It must say what it `needs` of the comparison, and `infer`
+    each candidate's probability. A run calls `fit` once on the pilot, `pool` once, and `infer` for each pack of blocks.
+    tests/models/test_extending.py has the smallest such model.
+    """
 
     def traits(self, setting: Setting) -> Callable[[pa.Table], Array] | None:
         """A function that gives (records, any) numbers which the model wants to know of each record of B."""

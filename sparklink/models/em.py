@@ -6,6 +6,7 @@ import numpy as np
 
 from sparklink.compare.patterns import Classes, Layout
 from sparklink.models.choices import Kinds, safe_exp
+from sparklink.models.em_loop import run_em
 from sparklink.models.own_u import log_rarity
 from sparklink.models.pack import Fit, Pilot
 from sparklink.models.weights import IndependentWeights
@@ -13,6 +14,10 @@ from sparklink.segments import Array, numbered, sum_by
 
 M_GUESS_WEIGHT = 3.0
 """The pilot's prior on m is worth this many matches."""
+START_RATE = 0.3
+"""The share of records with a match where EM starts. With few or many it gets there all the same."""
+MAX_ITER, TOLERANCE = 300, 1e-4
+"""The pilot's fit only steers pruning and where a chain starts, so it need not be closer."""
 
 
 def guessed_m(layout: Layout) -> Array:
@@ -61,19 +66,32 @@ class PilotCells:
         return (matches + 1) / (self.records + 2)
 
 
+@dataclass(frozen=True)
+class _Independent:
+    m: Array
+    u: Array
+    rate: float
+    links: Array
+    """The expected matches with each pattern."""
+
+
 def fit_independent(pilot: Pilot) -> Fit:
     """The pooled fit with independent fields."""
     cells, layout = PilotCells.of(pilot), pilot.layout
     guess, pairs = guessed_m(layout), pilot.totals.pooled().margins(layout)
     weights = IndependentWeights(cells.kinds, M_GUESS_WEIGHT * guess, np.full(layout.width, 0.5), pairs)
-    links, rate = np.zeros(len(cells.kinds)), 0.3
-    for _ in range(300):
-        drawn = weights.draw(links, None)
-        before, links = links, cells.by_kind(cells.expect(drawn.log_ratio, rate)[0])
-        rate = cells.rate(links.sum())
-        if np.abs(links - before).sum() < 1e-4 * (1 + links.sum()):
-            break
-    return Fit(Classes.single(np.exp(drawn.log_m)), Classes.single(np.exp(drawn.log_u)), rate, float(links.sum()))
+
+    def step(state: _Independent) -> _Independent:
+        drawn = weights.draw(state.links, None)
+        links = cells.by_kind(cells.expect(drawn.log_ratio, state.rate)[0])
+        return _Independent(np.exp(drawn.log_m), np.exp(drawn.log_u), cells.rate(links.sum()), links)
+
+    def change(before: _Independent, after: _Independent) -> float:
+        return float(np.abs(after.links - before.links).sum() / (1 + after.links.sum()))
+
+    start = _Independent(guess, guess, START_RATE, np.zeros(len(cells.kinds)))
+    fitted = run_em(start, step, change, max_iter=MAX_ITER, tol=TOLERANCE).state
+    return Fit(Classes.single(fitted.m), Classes.single(fitted.u), fitted.rate, float(fitted.links.sum()))
 
 
 def cell_matches(pilot: Pilot, fit: Fit, pairwise: bool) -> Array:
@@ -82,6 +100,5 @@ def cell_matches(pilot: Pilot, fit: Fit, pairwise: bool) -> Array:
     indicators = layout.indicators(heads.pattern)
     weight = fit.m.log_density(indicators) - fit.u.log_density(indicators)
     rarity = log_rarity(layout, fit.u, pilot.margins, heads.b, heads.pattern, pairwise)
-    crowding = fit.crowding.log_factor(heads.b, heads.pairs, weight, rarity, pilot.n_a[heads.b])
-    log_ratio = weight + rarity + crowding + fit.gaps.of_patterns(layout, heads.pattern)
+    log_ratio = weight + rarity + fit.adjustment.log_factor(layout, heads, weight, rarity, pilot.n_a[heads.b])
     return replace(cells, kind=np.arange(len(log_ratio))).expect(log_ratio, fit.match_rate)[0]

@@ -1,4 +1,21 @@
-"""Fast beta linkage (Kundinger, Reiter and Steorts, "Efficient and Scalable Bipartite Matching")."""
+"""Fast beta linkage (Kundinger, Reiter and Steorts, "Efficient and Scalable Bipartite Matching").
+
+Record j of B chooses Z_j: a record i of A, or none. With γ_ij^f the level of the pair in the field f:
+
+    γ_ij^f | Z_j = i   ~  Categorical(m_f), and otherwise Categorical(u_f); a missing one is left out    (6a)
+    m_f ~ Dirichlet(α_f),  u_f ~ Dirichlet(β_f)                                     (6b, 6c)   `priors.m`, `priors.u`
+    P(Z_j = i | π) = π ÷ n_A,  P(no link | π) = 1 − π                               (6d)
+    π ~ Beta(α_π, β_π)                                                              (6e)       `priors.match_rate`
+
+One iteration of its Gibbs sampler is `gibbs.draw_parameters` and then a sweep:
+
+    m and u, from the links at each level       (7a to 7d)   `IndependentWeights.draw`
+    π, from the number of links                 (8)          `LinkPrior.draw_match_rate`
+    each pattern's weight w = Π m ÷ u           (10, 13)     `Kinds.log_product`
+    Z_j, with odds w·π ÷ (n_A·(1 − π))          (9)          `weight_table` and `Matching.sweep`
+
+Each block has its own m, u and π.
+"""
 
 from typing import Any, ClassVar, Literal
 

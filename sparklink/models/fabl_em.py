@@ -1,12 +1,25 @@
 """fabl by EM: its sampler, with each draw replaced by its expectation."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from sparklink.models.choices import by_row, links_by_kind, safe_exp, weight_table
+from sparklink.models.em_loop import run_em
 from sparklink.models.gibbs import Problem
 from sparklink.models.pack import BlockFits, Posterior, count_draws
 from sparklink.models.weights import IndependentWeights
 from sparklink.segments import Array, sum_by
+
+
+@dataclass(frozen=True)
+class _State:
+    shares: Array
+    """Each choice's probability."""
+    parameters: Array
+    """(K, 2L + 1) m, u and π."""
+    links: Array
+    """(K,)"""
 
 
 def maximise(
@@ -20,25 +33,26 @@ def maximise(
     named = choices.row >= 0
     odds = (choices.key == 2 * len(kinds)) * (1 - start_rate)
     odds[named] = (safe_exp(pack.log_ratio) * start_rate / pack.n_a[pack.block[pack.cells.b]])[choices.row[named]]
-    shares, objectives, before = choices.shares(odds), [], None
-    records = np.bincount(prior.group[~pack.known], minlength=prior.groups)
-    for _ in range(iterations):
-        links = links_by_kind(choices.key, len(kinds), shares).sum(axis=0)
-        drawn = weights.draw(links, None)
-        log_odds, rate, _ = prior.draw(kinds.by_group(links), None)
-        odds = weight_table(drawn.log_ratio + log_odds[kinds.group])[choices.key] * choices.factor
-        shares = choices.shares(odds)
+    records, objectives = np.bincount(prior.group[~pack.known], minlength=prior.groups), []
+
+    def step(state: _State) -> _State:
+        links = links_by_kind(choices.key, len(kinds), state.shares).sum(axis=0)
+        drawn = weights.draw(links, None)  # The means of equations 7a and 7b.
+        log_odds, rate, _ = prior.draw(kinds.by_group(links), None)  # That of equation 8.
+        odds = weight_table(drawn.log_ratio + log_odds[kinds.group])[choices.key] * choices.factor  # Equation 9.
         of_levels = weights.m_prior * drawn.log_m + (weights.u_prior + weights.pairs) * drawn.log_u
         of_rate = prior.alpha * np.log(rate) + (prior.beta + records) * np.log1p(-rate)
         objectives.append(float(np.log(choices.totals(odds)).sum() + of_levels.sum() + of_rate.sum()))
-        now = np.column_stack([np.exp(drawn.log_m), np.exp(drawn.log_u), rate])
-        converged = np.zeros(len(now), bool) if before is None else np.abs(now - before).max(axis=1) < tolerance
-        before = now
-        if converged.all():
-            break
-    unknown = np.full(pack.blocks, np.nan)
-    fits = BlockFits(np.exp(drawn.log_m), np.exp(drawn.log_u), rate, kinds.by_group(links), converged, unknown, unknown)
-    return shares, fits, objectives
+        parameters = np.column_stack([np.exp(drawn.log_m), np.exp(drawn.log_u), rate])
+        return _State(choices.shares(odds), parameters, kinds.by_group(links))
+
+    def change(before: _State, after: _State) -> Array:
+        return np.abs(after.parameters - before.parameters).max(axis=1)
+
+    start = _State(choices.shares(odds), np.full((pack.blocks, 1), np.inf), np.zeros(pack.blocks))
+    found = run_em(start, step, change, max_iter=iterations, tol=tolerance)
+    (m, u), rate = np.split(found.state.parameters[:, :-1], 2, axis=1), found.state.parameters[:, -1]
+    return found.state.shares, BlockFits.by_em(m, u, rate, found.state.links, found.converged), objectives
 
 
 def at_fixed_parameters(

@@ -1,4 +1,16 @@
-"""fastLink (Enamorado, Fifield and Imai 2019): Fellegi and Sunter's model by EM, with outside information."""
+"""fastLink (Enamorado, Fifield and Imai 2019): Fellegi and Sunter's model by EM, with outside information.
+
+Likelihood. Each pair is a match with probability λ, independently of the others, and its observed fields are then
+independent:
+
+    P(γ) = λ Π_f m_f(γ^f) + (1 − λ) Π_f u_f(γ^f)
+
+With `log_linear`, u has all two-way interactions instead. A pair's match probability ξ is the first term's share of
+that sum (equation 4).
+
+Priors. There are none, unless `priors` gives a Beta for λ or a Dirichlet for the address field's m (section 2.3).
+With `reweight`, an agreeing name's u is afterwards replaced by that of the record's own name.
+"""
 
 import math
 from collections.abc import Callable
@@ -87,7 +99,7 @@ class FastLink(Model):
 
     @property
     def unsaved(self) -> list[str]:
-        return ["reweight"] * bool(self.reweight) + ["log_linear"] * self.log_linear
+        return [name for name in ("reweight", "log_linear") if getattr(self, name)]
 
     def check(self, setting: Setting) -> None:
         for name in [*self.reweight, *filter(None, [self.priors.address])]:
@@ -158,7 +170,17 @@ class FastLink(Model):
         )
         m = np.tile(fit.m.pooled, (len(rate), 1))
         u = setting.layout.normalise(counts.kinds.by_level(counts.pairs) + fit.u.pooled)
-        return fit_pairs(counts, m, u, rate, self.iterations, self.tolerance, rate_belief, moved, self.log_linear)
+        return fit_pairs(
+            counts,
+            m,
+            u,
+            rate,
+            self.iterations,
+            self.tolerance,
+            rate_belief=rate_belief,
+            movers=moved,
+            log_linear=self.log_linear,
+        )
 
     def _reweighting(self, setting: Setting, pack: Pack, u: Array) -> Array:
         """Each row's change in log odds: where a name agrees, its own frequency takes the place of the average."""

@@ -22,6 +22,13 @@ DOUBT = 0.007
 
 The interval grows with the pack, since the more records there are, the less any one moves the parameters.
 """
+CHOICES_PER_ITERATION = 4000
+"""A sweep of this many choices costs about what drawing the parameters does, so the interval balances the two."""
+FEWEST_SWEEPS = 20
+"""Those of all records that a chain keeps, at least, if it is long enough."""
+INTERVALS = (2, 30)
+R_HAT_NOISE = 20
+"""R-hat² is allowed this much more for each full sweep's share of the chain: by default R-hat may be 1.12 to 1.37."""
 
 
 class Sampling(Options):
@@ -89,7 +96,7 @@ class Averages:
         m, u = (layout.normalise(np.maximum(part, 1e-300)) for part in np.split(sums[:, :-2], 2, axis=1))
         rate = sums[:, -2] / np.bincount(self._block, minlength=blocks)
         r_hat, effective = self._trace.convergence()
-        converged = ~(r_hat**2 > LARGEST_R_HAT**2 + 20 * interval / self._kept) | self._trace.has_settled()
+        converged = ~(r_hat**2 > LARGEST_R_HAT**2 + R_HAT_NOISE * interval / self._kept) | self._trace.has_settled()
         return BlockFits(m, u, rate, sums[:, -1], converged, r_hat, effective)
 
 
@@ -115,9 +122,23 @@ def sample(
     return Posterior(probability, no_match, pack.log_ratio, overlap, averages.fits(_interval(choices, sampling)), draws)
 
 
+def draw_parameters(
+    problem: Problem, weights: Weights, links: Array, rng: np.random.Generator, *, burning_in: bool
+) -> tuple[Draw, Array, Array]:
+    """m and u, π, and the table of odds from which the records then draw their links.
+
+    `links` are the (2, Q) named and unnamed links of each pattern. This is the mathematics of an iteration; `_Chain`
+    only decides which records are redrawn when.
+    """
+    kinds, all_links = problem.kinds, links.sum(axis=0)
+    drawn = weights.draw(all_links, rng, burning_in)  # Equations 7 and 10.
+    log_odds, rate, free = problem.prior.draw(kinds.by_group(all_links), rng, kinds.by_group(links[1]))  # Equation 8.
+    return drawn, rate, weight_table(drawn.log_ratio + log_odds[kinds.group], free[kinds.group])  # Equation 9.
+
+
 def _interval(choices: Choices, sampling: Sampling) -> int:
     """The iterations from one sweep of all records to the next."""
-    return int(np.clip(min(len(choices.key) // 4000, sampling.kept // 20), 2, 30))
+    return int(np.clip(min(len(choices.key) // CHOICES_PER_ITERATION, sampling.kept // FEWEST_SWEEPS), *INTERVALS))
 
 
 def _start_odds(problem: Problem, rate: float) -> Array:
@@ -142,7 +163,7 @@ class _Chain:
         self.draws: list[Array] = []
 
     def run(self, number: int, sampling: Sampling, averages: Averages) -> "_Chain":
-        choices, kinds, prior = self._problem.choices, self._problem.kinds, self._problem.prior
+        choices, kinds = self._problem.choices, self._problem.kinds
         matching, rng, stored = self._matching, self._rng, sampling.stored(number)
         interval = _interval(choices, sampling)
         stride = 1 + interval // 10  # Neighbouring conditionals are too alike to be worth averaging them all.
@@ -159,9 +180,7 @@ class _Chain:
 
         for iteration in range(sampling.iterations):
             kept = iteration - sampling.warm_up
-            drawn = self._weights.draw(both := links.sum(axis=0), rng, kept < 0)
-            log_odds, rate, free = prior.draw(kinds.by_group(both), rng, kinds.by_group(links[1]))
-            table = weight_table(drawn.log_ratio + log_odds[kinds.group], free[kinds.group])
+            drawn, rate, table = draw_parameters(self._problem, self._weights, links, rng, burning_in=kept < 0)
             if kept < 0 and iteration == sampling.warm_up // 2:
                 everyone, doubtful, _ = self._movers(table[choices.key] * choices.factor, interval)
             if iteration % interval == 0 or iteration == sampling.warm_up // 2 or iteration in stored or kept == 0:

@@ -1,4 +1,16 @@
-"""Larsen's three Bayesian models ("Record Linkage Modeling in Federal Statistical Databases", 2010)."""
+"""Larsen's three Bayesian models ("Record Linkage Modeling in Federal Statistical Databases", 2010).
+
+Likelihood. In block s, a pair's fields are independent: Categorical(m_sf) for a match, and Categorical(u_sf) if not.
+At each field's closest level, m ≥ u.
+
+    variant          the matches                                     priors of m and u
+    `pairs`          each pair alone, with λ ~ Beta     (3.1)        Dirichlet, and the same in all blocks
+    `hierarchical`   the same, with a λ_s in each block (3.2, 3.3)   Dirichlet(e^τ·softmax θ), with normal θ and τ
+    `one-to-one`     the beta prior on matchings        (3.4, 3.5)   the same
+
+λ is truncated so that a block's expected matches are no more than the records of its smaller side. The numbers are the
+paper's sections.
+"""
 
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal

@@ -9,6 +9,9 @@ from sparklink.models.dirichlet import log_gamma_draw
 from sparklink.models.pack import Pack
 from sparklink.segments import Array
 
+LEAST_FREE = 0.005
+"""Links outside a pack are estimates, whose error must not pass for a file that is used up: this share stays free."""
+
 
 @dataclass(frozen=True)
 class LinkPrior:
@@ -50,17 +53,26 @@ class LinkPrior:
         With no `rng`, each is at its mean. `unnamed` are the links that name no record of A: they hold some of the
         records that look free, so a named choice is open only in that proportion.
         """
-        pack, (records, larger) = self.pack, self._sizes
-        shapes = np.concatenate([self.alpha + links, self.beta + np.maximum(records - links, 0)])
-        linked, unlinked = np.split(np.log(shapes) if rng is None else log_gamma_draw(shapes, rng), 2)
-        rate = np.exp(linked - np.logaddexp(linked, unlinked))
+        log_odds, rate = self.draw_match_rate(links, rng)
         if not self.one_to_one:
-            return linked - unlinked - np.log(pack.n_a)[self.block_of_group], rate, np.ones(self.groups)
+            return log_odds - np.log(self.pack.n_a)[self.block_of_group], rate, np.ones(self.groups)
+        t, free = self._draw_free_records(links, rng, unnamed)
+        return log_odds - np.log(t)[self.block_of_group], rate, free[self.block_of_group]
+
+    def draw_match_rate(self, links: Array, rng: np.random.Generator | None) -> tuple[Array, Array]:
+        """log(π ÷ (1 − π)) and π, from Beta(α + links, β + records − links) (fabl, equation 8)."""
+        shapes = np.concatenate([self.alpha + links, self.beta + np.maximum(self._sizes[0] - links, 0)])
+        linked, unlinked = np.split(np.log(shapes) if rng is None else log_gamma_draw(shapes, rng), 2)
+        return linked - unlinked, np.exp(linked - np.logaddexp(linked, unlinked))
+
+    def _draw_free_records(
+        self, links: Array, rng: np.random.Generator | None, unnamed: Array | None
+    ) -> tuple[Array, Array]:
+        """For each block, t, which takes the place of n_A in the odds, and the share of A's records that are free."""
+        pack, larger = self.pack, self._sizes[1]
         taken = self.by_block(links) * pack.parts + pack.links_elsewhere
-        # Links outside the pack are estimates, whose error must not pass for a file that is used up.
-        doubt = np.where((pack.parts > 1) | (pack.links_elsewhere > 0), 0.005 * larger, 0)
+        doubt = np.where((pack.parts > 1) | (pack.links_elsewhere > 0), LEAST_FREE * larger, 0)
         shape = np.maximum(larger - taken, doubt) + 1
         t = shape if rng is None else rng.standard_gamma(shape) + 1e-300
         is_open = 1.0 if unnamed is None else shape / (shape + self.by_block(unnamed) * pack.parts)
-        free = np.maximum(pack.n_a - taken, doubt) / pack.n_a / is_open
-        return linked - unlinked - np.log(t / is_open)[self.block_of_group], rate, free[self.block_of_group]
+        return t / is_open, np.maximum(pack.n_a - taken, doubt) / pack.n_a / is_open

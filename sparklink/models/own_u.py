@@ -2,7 +2,9 @@
 
 import numpy as np
 from scipy import sparse
+from scipy.special import expit
 
+from sparklink.compare.cells import Cells
 from sparklink.compare.patterns import Classes, Layout, split_density
 from sparklink.segments import Array, numbered
 
@@ -46,6 +48,12 @@ def without_matches(layout: Layout, margins: Array, record: Array, patterns: Arr
     """
     by_record = sparse.csr_matrix((matches, (record, np.arange(len(record)))), (len(margins), len(record)))
     return np.maximum(margins - np.maximum((by_record @ layout.indicators(patterns)).toarray() - 1, 0), 0)
+
+
+def without_own_matches(layout: Layout, u: Classes, margins: Array, cells: Cells, log_odds: Array) -> Array:
+    """`without_matches`, if the matches are expected from the cells' pooled `log_odds` and the margins as they are."""
+    probability = expit(log_odds + log_rarity(layout, u, margins, cells.b, cells.pattern))
+    return without_matches(layout, margins, cells.b, cells.pattern, cells.pairs * probability)
 
 
 def log_rarity(

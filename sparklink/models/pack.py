@@ -1,17 +1,21 @@
 """What goes into a model and what comes out.
 
+A *cell* is the pairs of one record of B that have one pattern: fabl's r_pj. It *names* a few of their records of A and
+only counts the rest, which is fabl's SEI. A *pack* is the cells of the blocks that one task samples. The *pilot* is a
+sample of B compared with A, to which a pooled model is fitted before the main comparison.
+
 Shapes: K blocks, R records of B, E rows of cells, L levels of all fields.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from sparklink.compare.cells import Cells
 from sparklink.compare.patterns import Classes, Layout, Totals
-from sparklink.models.crowding import Crowding
-from sparklink.models.gaps import GapRatios
 from sparklink.segments import Array
 
 
@@ -36,6 +40,19 @@ class Pilot:
 
 
 @dataclass(frozen=True)
+class Adjustment:
+    """What a fit adds to each cell's weight, beyond m ÷ u and the record's own u. This one adds nothing."""
+
+    def log_factor(self, layout: Layout, cells: Cells, weight: Array, rarity: Array, n_a: Array) -> Array:
+        """`cells` has one row for each, `weight` is their pooled log(m ÷ u), and `rarity` what the own u adds to it."""
+        return np.zeros(len(cells))
+
+    def as_json(self, names: Sequence[str]) -> dict[str, Any]:
+        """Its keys in model.json, given the fields' names."""
+        return {}
+
+
+@dataclass(frozen=True)
 class Fit:
     """The pooled model, from the pilot."""
 
@@ -47,8 +64,7 @@ class Fit:
     """The expected matches in the pilot: the weight of the evidence for m."""
     copies: tuple[float, float] = (0.0, 0.0)
     """For A and B, a record's expected duplicates in its own file."""
-    gaps: GapRatios = field(default_factory=GapRatios)
-    crowding: Crowding = field(default_factory=Crowding)
+    adjustment: Adjustment = field(default_factory=Adjustment)
     pairing: float = 0.0
     """In one file, the log of how much likelier a match is between two records that have no other."""
     contested: float = 0.0
@@ -113,6 +129,12 @@ class BlockFits:
     r_hat: Array
     """NaN for EM, as is `effective_draws`."""
     effective_draws: Array
+
+    @staticmethod
+    def by_em(m: Array, u: Array, match_rate: Array, matches: Array, converged: Array) -> "BlockFits":
+        """With no chain to judge."""
+        unknown = np.full(len(match_rate), np.nan)
+        return BlockFits(m, u, match_rate, matches, converged, r_hat=unknown, effective_draws=unknown)
 
     def for_blocks(self, matches: Array) -> "BlockFits":
         """One pooled fit, as the fit of blocks with these expected matches."""

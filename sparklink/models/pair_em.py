@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logit
 
+from sparklink.models.em_loop import run_em
 from sparklink.models.log_linear import LogLinear
 from sparklink.models.pack import BlockFits
 from sparklink.models.pairwise import PairCounts, match_probability
@@ -31,6 +32,20 @@ class PairFit:
     """The log posterior before each step."""
 
 
+@dataclass(frozen=True)
+class _State:
+    m: Array
+    u: Array
+    rate: Array
+    matches: Array
+    """Those that these parameters expect with each pattern."""
+
+    def change(self, later: "_State") -> Array:
+        """(groups,) λ is far too small to be judged by its own size, so it goes by its log, a hundred times coarser."""
+        before, after = (np.column_stack([one.m, one.u, np.log(one.rate) / 100]) for one in (self, later))
+        return np.abs(after - before).max(axis=1)
+
+
 def fit_pairs(
     counts: PairCounts,
     m: Array,
@@ -38,6 +53,7 @@ def fit_pairs(
     rate: Array,
     iterations: int,
     tolerance: float,
+    *,
     rate_belief: Belief | None = None,
     movers: tuple[int, Belief] | None = None,
     log_linear: bool = False,
@@ -57,27 +73,32 @@ def fit_pairs(
             (worth * (1 - belief.mean))[:, None] * m[:, agreeing] / m[:, agreeing].sum(axis=1, keepdims=True)
         )
         m_counts[:, layout.lasts[field]] += worth * belief.mean
-    members = [np.flatnonzero(kinds.group == group) for group in range(kinds.groups * log_linear)]
+    members = [np.flatnonzero(kinds.group == group) for group in range(kinds.groups)] if log_linear else []
     tables = [LogLinear(layout, kinds.pattern[rows], u[group]) for group, rows in enumerate(members)]
+    objectives = []
 
-    objectives, converged = [], np.zeros(kinds.groups, dtype=bool)
-    for step in range(iterations + 1):
+    def e_step(m: Array, u: Array, rate: Array) -> _State:
+        """Equation 4, for all pairs of each pattern."""
         log_m, log_u = kinds.log_product(np.log(m)), kinds.log_product(np.log(u))
         for table, rows in zip(tables, members, strict=True):
             log_u[rows] = table.log_density()
-        matches = counts.pairs * match_probability(log_m - log_u + logit(rate)[kinds.group])
         log_rates = np.array([np.log(rate), np.log1p(-rate)])
         likelihood = counts.pairs @ np.logaddexp(log_m + log_rates[0, kinds.group], log_u + log_rates[1, kinds.group])
         of_u = sum(table.log_prior() for table in tables) if log_linear else SMOOTHING * np.log(u).sum()
         objectives.append(float(likelihood + (rate_counts * log_rates).sum() + (m_counts * np.log(m)).sum() + of_u))
-        if converged.all() or step == iterations:
-            break
-        before = np.column_stack([m, u, np.log(rate) / 100])
-        m = layout.normalise(kinds.by_level(matches) + m_counts)
-        u = layout.normalise(np.maximum(kinds.by_level(counts.pairs - matches), 0) + SMOOTHING)
-        rate = (kinds.by_group(matches) + rate_counts[0]) / (pairs + rate_counts.sum(axis=0))
+        return _State(m, u, rate, counts.pairs * match_probability(log_m - log_u + logit(rate)[kinds.group]))
+
+    def step(state: _State) -> _State:
+        non_matches = counts.pairs - state.matches
         for table, rows in zip(tables, members, strict=True):
-            table.step(counts.pairs[rows] - matches[rows])
-        converged = np.abs(np.column_stack([m, u, np.log(rate) / 100]) - before).max(axis=1) < tolerance
-    unknown = np.full(kinds.groups, np.nan)
-    return PairFit(BlockFits(m, u, rate, kinds.by_group(matches), converged, unknown, unknown), tables, objectives)
+            table.step(non_matches[rows])
+        return e_step(
+            m=layout.normalise(kinds.by_level(state.matches) + m_counts),
+            u=layout.normalise(np.maximum(kinds.by_level(non_matches), 0) + SMOOTHING),
+            rate=(kinds.by_group(state.matches) + rate_counts[0]) / (pairs + rate_counts.sum(axis=0)),
+        )
+
+    found = run_em(e_step(m, u, rate), step, _State.change, max_iter=iterations, tol=tolerance)
+    last = found.state
+    fits = BlockFits.by_em(last.m, last.u, last.rate, kinds.by_group(last.matches), found.converged)
+    return PairFit(fits, tables, objectives)

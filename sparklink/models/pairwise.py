@@ -7,6 +7,7 @@ from scipy.special import expit, logit
 
 from sparklink.compare.patterns import Layout, Totals
 from sparklink.models.choices import LARGEST_LOG, Kinds
+from sparklink.models.em_loop import run_em
 from sparklink.models.pack import BlockFits, Fit, Pack, Posterior, count_draws
 from sparklink.segments import Array, numbered, sum_by
 
@@ -52,16 +53,15 @@ def starting_rate(pack: Pack, match_rate: float) -> Array:
 def independent_pairs(pack: Pack, fit: Fit, rng: np.random.Generator) -> Posterior:
     """Where a record may have several matches, each pair has odds λ·m ÷ ((1 − λ)·u), and λ is fitted by EM."""
     cells, pairs = pack.cells, pack.n_a @ np.bincount(pack.block).astype(np.float64)
-    rate, remainder = fit.match_rate / pack.n_a.max(), pack.remainder.sum()
-    for _ in range(100):
-        probability = match_probability(pack.log_ratio + logit(rate))
-        rate, before = min((probability @ cells.pairs + rate * remainder + 0.5) / pairs, 0.5), rate
-        if abs(rate / before - 1) < 1e-6:
-            break
+    remainder = pack.remainder.sum()
+
+    def step(state: tuple[float, Array]) -> tuple[float, Array]:
+        probability = match_probability(pack.log_ratio + logit(state[0]))
+        return min((probability @ cells.pairs + state[0] * remainder + 0.5) / pairs, 0.5), probability
+
+    start = fit.match_rate / pack.n_a.max(), np.zeros(len(cells))
+    rate, probability = run_em(start, step, lambda old, new: abs(new[0] / old[0] - 1), max_iter=100, tol=1e-6).state
     matches = sum_by(pack.block[cells.b], probability * cells.pairs, pack.blocks)
-    unknown = np.full(1, np.nan)
-    pooled = BlockFits(
-        fit.m.pooled[None], fit.u.pooled[None], np.array([rate]), unknown, np.ones(1, bool), unknown, unknown
-    )
+    pooled = BlockFits.by_em(fit.m.pooled[None], fit.u.pooled[None], np.array([rate]), np.zeros(1), np.ones(1, bool))
     overlap = count_draws(matches.sum() + rate * remainder, (probability * (1 - probability)) @ cells.pairs, rng)
     return Posterior(probability, 1 - probability, pack.log_ratio, overlap, pooled.for_blocks(matches))

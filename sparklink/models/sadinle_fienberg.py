@@ -1,5 +1,13 @@
 """The generalised Fellegi-Sunter model for K files (Sadinle and Fienberg 2013).
 
+Likelihood. A tuple has one record of each file, and a *partition* of the K records says which are one person. A
+field's values partition them too, by which are equal. Tuples are independent, and given its partition so are its fields:
+
+    P(γ) = Σ_p s_p Π_f π_f(γ_f | p)
+
+There are no priors. s and π are fitted by EM (section 5), and a tuple is declared to be of its likeliest partition as
+far as the error levels allow (Theorem 1).
+
 Shapes: P partitions, F fields, N distinct patterns of tuples.
 """
 
@@ -16,10 +24,13 @@ from sparklink.compare.comparators.numbers import Staggered
 from sparklink.compare.partitions import Partitions
 from sparklink.errors import InputError, unknown
 from sparklink.models.base import Links, Method, Needs, Setting
+from sparklink.models.em_loop import run_em
 from sparklink.segments import Array, numbered
 
 MOST_FILES = 5
+"""Five files have 52 partitions, and six have 203, each with a table over all the others for every field."""
 SMOOTHING = 1e-6
+"""Added to every count, so that a partition which never occurs keeps a probability above 0."""
 
 Level = Annotated[float, Field(gt=0, le=1)]
 
@@ -48,6 +59,8 @@ class TupleFit:
 
 
 class SadinleFienberg(Method):
+    scores_tuples = True
+
     staggered: dict[str, Annotated[int, Field(ge=2, le=10)]] = Field(default_factory=dict)
     """Number or date fields, each of which becomes this many fields of overlapping bins."""
     error_levels: Level | dict[str, Level] = 0.01
@@ -69,7 +82,7 @@ class SadinleFienberg(Method):
             if setting.fields[setting.index(name)].inputs[0].is_text:
                 raise ValueError(f"staggered takes fields that are compared as a number or a date, and {name!r} is not")
 
-    def check_files(self, count: int, with_duplicates: bool, with_more: bool) -> None:
+    def check_files(self, count: int, *, with_duplicates: bool, with_more: bool) -> None:
         if count > MOST_FILES:
             raise InputError(f"{self.name} takes at most {MOST_FILES} files, not {count}; the model mixture takes more")
         if with_duplicates or with_more:
@@ -112,6 +125,20 @@ class SadinleFienberg(Method):
             own = own[np.argsort(-posterior[own, p], kind="stable")]
             declared[own] = np.cumsum(wrong[own]) <= level * wrong.sum() + 1e-9
         return best, declared
+
+
+@dataclass(frozen=True)
+class _State:
+    """Parameters, after their E step."""
+
+    shares: Array
+    agreement: Array
+    densities: list[Array]
+    """For each field, the (P, any) probability of each distinct thing that is seen of it."""
+    joint: Array
+    """(P, N) Of a partition and a pattern."""
+    total: Array
+    objective: float
 
 
 class _Em:
@@ -162,22 +189,37 @@ class _Em:
         return shares / shares.sum(), np.array(agreement)
 
     def run(self, shares: Array, agreement: Array, iterations: int, tolerance: float) -> TupleFit:
-        counts, objectives, change = self._counts, list[float](), np.inf
-        for step in range(iterations + 1):
-            densities = [table @ compatible.T for table, (_, compatible) in zip(agreement, self._fields, strict=True)]
-            joint = shares[:, None] * self._allowed
-            for density, (code, _) in zip(densities, self._fields, strict=True):
-                joint *= density[:, code]
-            total = np.maximum(joint.sum(axis=0), 1e-300)
-            smoothing = SMOOTHING * (np.log(agreement).sum() + np.log(shares).sum())
-            objectives.append(float(counts.tuples @ np.log(total) + counts.settled * np.log(shares[0]) + smoothing))
-            if change < tolerance or step == iterations:
-                break
-            expected, updated = joint * (counts.tuples / total), np.empty_like(agreement)
-            for f, (density, (code, compatible)) in enumerate(zip(densities, self._fields, strict=True)):
-                by_code = np.array([np.bincount(code, row, len(compatible)) for row in expected])
-                updated[f] = agreement[f] * ((by_code / density) @ compatible) + SMOOTHING
-            updated /= updated.sum(axis=2, keepdims=True)
-            sizes = expected.sum(axis=1) + SMOOTHING + counts.settled * (np.arange(len(shares)) == 0)
-            change, shares, agreement = np.abs(updated - agreement).max(), sizes / sizes.sum(), updated
-        return TupleFit(shares, agreement, (joint / total).T, objectives, bool(change < tolerance))
+        objectives = []
+
+        def expected(shares: Array, agreement: Array) -> _State:
+            state = self._e_step(shares, agreement)
+            objectives.append(state.objective)
+            return state
+
+        def change(before: _State, after: _State) -> float:
+            return float(np.abs(after.agreement - before.agreement).max())
+
+        start = expected(shares, agreement)
+        found = run_em(start, lambda state: expected(*self._m_step(state)), change, max_iter=iterations, tol=tolerance)
+        last = found.state
+        return TupleFit(last.shares, last.agreement, (last.joint / last.total).T, objectives, bool(found.converged))
+
+    def _e_step(self, shares: Array, agreement: Array) -> _State:
+        densities = [table @ compatible.T for table, (_, compatible) in zip(agreement, self._fields, strict=True)]
+        joint = shares[:, None] * self._allowed
+        for density, (code, _) in zip(densities, self._fields, strict=True):
+            joint *= density[:, code]
+        total = np.maximum(joint.sum(axis=0), 1e-300)
+        smoothing = SMOOTHING * (np.log(agreement).sum() + np.log(shares).sum())
+        objective = self._counts.tuples @ np.log(total) + self._counts.settled * np.log(shares[0]) + smoothing
+        return _State(shares, agreement, densities, joint, total, float(objective))
+
+    def _m_step(self, state: _State) -> tuple[Array, Array]:
+        """The shares s of the partitions, and the probabilities of each field's partitions within them."""
+        expected, agreement = state.joint * (self._counts.tuples / state.total), np.empty_like(state.agreement)
+        for f, (density, (code, compatible)) in enumerate(zip(state.densities, self._fields, strict=True)):
+            by_code = np.array([np.bincount(code, row, len(compatible)) for row in expected])
+            agreement[f] = state.agreement[f] * ((by_code / density) @ compatible) + SMOOTHING
+        sizes = expected.sum(axis=1) + SMOOTHING
+        sizes[0] += self._counts.settled
+        return sizes / sizes.sum(), agreement / agreement.sum(axis=2, keepdims=True)

@@ -1,4 +1,15 @@
-"""Record-specific disagreement parameters (Stringham 2022, "Fast Bayesian Record Linkage")."""
+"""Record-specific disagreement parameters (Stringham 2022, "Fast Bayesian Record Linkage").
+
+Likelihood. It is BRL's, but how a non-match agrees with record j depends on j, as a common name agrees more often:
+
+    γ_ij^f | match  ~  Categorical(m_f),      γ_ij^f | non-match  ~  Categorical(u_jf)
+
+Priors. m_f and each u_jf are Dirichlet, and Z has the beta prior on matchings. With `subgroups`, the records of a
+subgroup share a u and a match rate, and have an m of their own if asked.
+
+A record's u is integrated out (`own_u.flat_u`), or by default shrunk toward the block's (`own_u.shrunk_u`), so it is a
+constant in each pair's weight and the sampler is BRL's.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from sparklink.compare.cells import Sieve
 from sparklink.compare.fields import Field, PairScorer, columns_of
-from sparklink.decide import losses
+from sparklink.decide import losses, verdicts
 from sparklink.decide.clustering import entities_at
 from sparklink.decide.partitions import LEAST_PROBABILITY
 from sparklink.decide.rivals import settle
@@ -179,8 +179,8 @@ def _decide(how: Clustering, threshold: float, task: int, inbox: Inbox) -> Itera
 
     together = root[a] == root[b]
     listed = listed | (together & is_new(pairs))  # Even if it is below the least probability of a candidate.
-    link = listed & together & (probability > 0)
-    review = listed & ~link & ~known & how.decision.needs_review(1 - probability)
+    found = verdicts.of_entities(how.decision, together=together, probability=probability, known=known)
+    link, review = listed & found.link, listed & found.review
     yield report("unmet", pairs=np.count_nonzero(known & (together != (probability > 0))))
     yield Decisions.tally(probability[listed], link[listed], review, int((tie & ~link).sum()) // 2)
 

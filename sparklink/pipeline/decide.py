@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sparklink.decide import losses
-from sparklink.decide.assignment import assign, is_alone
+from sparklink.decide import losses, verdicts
+from sparklink.decide.assignment import is_alone
 from sparklink.decide.rivals import settle
 from sparklink.engines.base import Engine, Port, Stage
 from sparklink.engines.parcels import Inbox, Parcel, column, scatter, to_table
@@ -105,7 +105,7 @@ def _at_b(how: Deciding, task: int, inbox: Inbox) -> Iterator[Parcel]:
 def _assign(links: Links, task: int, inbox: Inbox) -> Iterator[Parcel]:
     pairs = inbox["pairs"]
     a, b, gain, weight, probability = (column(pairs, name) for name in ("a", "b", "gain", "weight", "probability"))
-    won = np.flatnonzero(assign(a if links == "one-to-one" else np.arange(len(a)), b, gain, weight))
+    won = np.flatnonzero(verdicts.winners(links, a, b, gain, weight))
     yield from scatter("won", pairs.select(["row"]), home(b[won]), won)
     yield report("tally", won=losses.histogram(probability[won]).ravel())
 
@@ -115,12 +115,11 @@ def _finish(how: Deciding, lowest_bin: int, task: int, inbox: Inbox) -> Iterator
         return
     pairs, records = inbox["pairs"], inbox["records"]
     a, b, probability = (column(pairs, name) for name in ("a", "b", "probability"))
-    link = column(pairs, "won").copy()
+    won, no_match = column(pairs, "won").copy(), column(pairs, "no_match")
     if "won" in inbox:
-        link[column(inbox["won"], "row")] = True
-    link &= losses.bin_of(probability) >= lowest_bin
-    is_open = losses.is_open(b, link, how.links != "many-to-many")
-    review = is_open & how.decision.needs_review(column(pairs, "no_match"))
+        won[column(inbox["won"], "row")] = True
+    found = verdicts.of_links(how.decision, how.links, won, lowest_bin, b=b, probability=probability, no_match=no_match)
+    link, review, is_open = found.link, found.review, losses.is_open(b, found.link, how.links != "many-to-many")
     order = np.lexsort((a, -probability, b))
     pairs = with_face(pairs, "b", records, how.format.faces[1])
     yield Parcel("candidates", task, how.format.candidates(pairs, link, review), order)

@@ -10,9 +10,9 @@ from sparklink.compare.cells import ALL_IDS, Sieve, prune
 from sparklink.compare.tally import Counting
 from sparklink.models.choices import safe_exp
 from sparklink.pipeline.compare import Comparison
+from sparklink.pipeline.files import SHARD_RECORDS
 from sparklink.pipeline.packing import Packing
 from sparklink.pipeline.pilot import Piloted
-from sparklink.pipeline.read import SHARD_RECORDS
 from sparklink.spec.job import Job
 from sparklink.spec.passes import Pass
 

@@ -20,7 +20,11 @@ NUMBER, ID = "number", "id"
 CARRIED = "carried "
 """Before the name of each column that is only carried along."""
 
+SHARD_RECORDS = 125_000
+"""About as many as a shard holds. A task then has a second or so of work, and fits in a few hundred megabytes."""
+
 SHARD_SHIFT = 32
+"""A record's number is its shard's, shifted by this, plus its place in the shard."""
 
 
 def home(numbers: Array) -> Array:

@@ -27,6 +27,7 @@ from sparklink.pipeline.model_file import describe_fit
 from sparklink.pipeline.one_pass import Scored, score_pass
 from sparklink.pipeline.outcome import Outcome, not_below
 from sparklink.pipeline.pass_summary import describe_pass, warnings_of
+from sparklink.pipeline.planning import plan_comparison
 from sparklink.pipeline.request import Request
 from sparklink.pipeline.tables import PairFormat
 from sparklink.spec.passes import Pass, passes_of
@@ -46,7 +47,7 @@ def link_many(engine: Engine, request: Request, files: Sequence[File]) -> Outcom
 
     scored = []
     for a, b, its in comparisons(request, one, new, old):
-        planned = request.plan(engine, its, 1, a, b)
+        planned = plan_comparison(engine, request, its, 1, a, b)
         # No comparison scores a known pair, in either order; they join the candidates in the clustering.
         pairs = (known.seen_as(planned.one.fields, False) if known else Known.nothing()).in_both_orders()
         scored.append(score_pass(engine, job, planned, pairs.without_matches(keep_pairs=True), 1, request.seed))
@@ -56,7 +57,9 @@ def link_many(engine: Engine, request: Request, files: Sequence[File]) -> Outcom
     rng = np.random.default_rng(request.seed)
     draws = [rng.choice(done.matches(rng), 2000) for done in scored]
     matches = np.maximum(np.sum([np.zeros(2000), *draws], axis=0) + outcome.matches, 0)
-    labels = [f"Files {done.planned.a.source} and {done.planned.b.source}: " * (len(files) > 1) for done in scored]
+    labels = [
+        f"Files {done.planned.a.source} and {done.planned.b.source}: " if len(files) > 1 else "" for done in scored
+    ]
     return replace(
         outcome,
         tables=outcome.tables
@@ -115,7 +118,7 @@ def into_entities(
         bits=file_bits([file.source for file in files], request.job.duplicates),
         pairing=min((done.planned.piloted.fit.pairing for done in scored), default=0.0),
         min_probability=one.decision.min_probability,
-        draws=getattr(one.method, "draws", 0),
+        draws=one.method.stored_draws,
         seed=request.seed,
         format=pair_format,
     )

@@ -1,7 +1,7 @@
 """Each record's cells from all chunks and rules are added up, pruned, and sent to a sampler."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -14,11 +14,9 @@ from sparklink.engines.base import Engine, Port, Stage
 from sparklink.engines.parcels import Inbox, Parcel, column, from_table, scatter, to_table
 from sparklink.models.base import Links, Needs
 from sparklink.models.choices import safe_exp
-from sparklink.models.crowding import Crowding
-from sparklink.models.gaps import GapRatios
 from sparklink.models.matching import claims
-from sparklink.models.own_u import log_rarity, without_matches
-from sparklink.models.pairwise import match_probability
+from sparklink.models.own_u import log_rarity, without_own_matches
+from sparklink.models.pack import Adjustment
 from sparklink.pipeline.compare import Comparison
 from sparklink.pipeline.files import NUMBER, File, home, rows_of
 from sparklink.pipeline.frequencies import margins_of
@@ -34,8 +32,7 @@ class Merge:
     comparison: Comparison
     prune: float
     needs: Needs
-    gaps: GapRatios
-    crowding: Crowding
+    adjustment: Adjustment
     traits: Callable[[pa.Table], Array] | None
     known: Known
     links: Links
@@ -79,17 +76,16 @@ def _merge(how: Merge, task: int, inbox: Inbox) -> Iterator[Parcel]:
 
     heads = cells.take(cells.firsts)
     record = rows_of(records, heads.b)
-    pooled = log_ratio = sieve.log_ratio(layout, heads.pattern)
+    by_row, pooled = replace(heads, b=record), sieve.log_ratio(layout, heads.pattern)
+    rarity, pairwise = np.zeros(len(heads)), how.links == "many-to-many"
     if how.needs.own_u:
-        log_ratio = pooled + log_rarity(layout, sieve.u, margins, record, heads.pattern)
-    if how.needs.own_u and how.links == "many-to-many":
-        matches = heads.pairs * match_probability(log_ratio + np.log(scale[record]))
-        margins = without_matches(layout, margins, record, heads.pattern, matches)
-        log_ratio = pooled + log_rarity(layout, sieve.u, margins, record, heads.pattern, pairwise=True)
+        if pairwise:
+            margins = without_own_matches(layout, sieve.u, margins, by_row, pooled + np.log(scale[record]))
+        rarity = log_rarity(layout, sieve.u, margins, record, heads.pattern, pairwise)
     # A cell that some chunk may have dropped is dropped here too, and as there, so chunking changes nothing.
-    in_every_chunk = safe_exp(np.maximum(pooled, log_ratio)) * scale[record] >= sieve.floor
-    log_ratio = log_ratio + how.crowding.log_factor(record, heads.pairs, pooled, log_ratio - pooled, n_a[record])
-    log_ratio = np.where(in_every_chunk, log_ratio + how.gaps.of_patterns(layout, heads.pattern), pooled)
+    in_every_chunk = safe_exp(pooled + np.maximum(rarity, 0)) * scale[record] >= sieve.floor
+    adjusted = pooled + rarity + how.adjustment.log_factor(layout, by_row, pooled, rarity, n_a[record])
+    log_ratio = np.where(in_every_chunk, adjusted, pooled)
     odds = safe_exp(log_ratio) * scale[record]
     names = prune(record, odds, heads.pairs, cells.named, how.prune, how.needs.pairwise)
     names[known[cells.firsts]] = 1
@@ -128,7 +124,7 @@ def _tallies(how: Merge, records: pa.Table, inbox: Inbox) -> tuple[Array, Array,
     """Each record's n_A, remainder and margins."""
     comparison, size = how.comparison, len(records)
     n_a, remainder = np.full(size, comparison.n_a or 0), np.zeros(size, np.int64)
-    margins = np.zeros((size, comparison.counting.layout.width * how.needs.own_u), np.float32)
+    margins = np.zeros((size, comparison.counting.layout.width if how.needs.own_u else 0), np.float32)
     if (tallies := inbox.get("tallies")) is not None:
         record = rows_of(records, column(tallies, "b"))
         remainder = sum_by(record, column(tallies, "remainder"), size)

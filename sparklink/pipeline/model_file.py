@@ -1,7 +1,7 @@
 """model.json: what a run writes there, and how a later run takes it up instead of a pilot."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,8 @@ from sparklink.compare.fields import Field
 from sparklink.compare.patterns import Classes
 from sparklink.engines.parcels import column
 from sparklink.errors import InputError
-from sparklink.models.crowding import Crowding
 from sparklink.models.fixed import Fixed
-from sparklink.models.gaps import GapRatios
+from sparklink.models.mixture.adjustment import MixtureAdjustment
 from sparklink.models.mixture.describe import matches_in_words, non_matches_in_words
 from sparklink.models.pack import Fit
 from sparklink.pipeline.one_pass import Planned, Scored
@@ -44,9 +43,8 @@ def describe_fit(scored: Scored) -> dict[str, Any]:
         "match_rate": float(scored.chains.mean() / planned.b.count),
         "duplicates": list(piloted.fit.copies),
         "classes": describe_classes(planned),
-        "gaps": _describe_gaps(piloted.fit.gaps, one.setting.names),
         "pairing": piloted.fit.pairing,
-        "crowding": asdict(piloted.fit.crowding),
+        **piloted.fit.adjustment.as_json(one.setting.names),
         "fields": {
             field.name: {"role": field.role, "levels": field.labels, "m": of_m.tolist(), "u": of_u.tolist()}
             | ({"common": field.comparator.common} if isinstance(field.comparator.common, tuple) else {})
@@ -54,19 +52,6 @@ def describe_fit(scored: Scored) -> dict[str, Any]:
             for field, of_m, of_u in zip(one.fields, layout.by_field(m), layout.by_field(u), strict=True)
         },
     }
-
-
-def _describe_gaps(ratios: GapRatios, names: Sequence[str]) -> list[dict[str, Any]]:
-    return [
-        {"missing": [name for k, name in enumerate(names) if gaps >> k & 1], "log_ratio": log_ratio}
-        for gaps, log_ratio in zip(ratios.gaps.tolist(), ratios.log_ratio.tolist(), strict=True)
-    ]
-
-
-def _gaps_of(saved: Sequence[dict[str, Any]], names: Sequence[str]) -> GapRatios:
-    bits = {name: 1 << k for k, name in enumerate(names)}
-    gaps = np.array([sum(bits[name] for name in one["missing"]) for one in saved], np.int64)
-    return GapRatios(gaps, np.array([one["log_ratio"] for one in saved], np.float64))
 
 
 def describe_classes(planned: Planned) -> list[dict[str, Any]]:
@@ -92,10 +77,7 @@ def describe_classes(planned: Planned) -> list[dict[str, Any]]:
 
 
 def fit_of(saved: dict[str, Any], names: Sequence[str]) -> Fit:
-    """The fit in one of model.json's passes. Fields are matched by name, never by position.
-
-    Format 1 has no `gaps`, `crowding` or `pairing`, which is to say that it gives them no weight.
-    """
+    """The fit in one of model.json's passes. Fields are matched by name, never by position."""
 
     def levels(by_field: dict[str, Any]) -> Array:
         return np.maximum(np.concatenate([np.array(by_field[name], np.float64) for name in names]), 1e-300)
@@ -111,9 +93,8 @@ def fit_of(saved: dict[str, Any], names: Sequence[str]) -> Fit:
         match_rate=float(np.clip(saved["match_rate"], 0.01, 0.99)),
         matches=0.0,
         copies=(saved["duplicates"][0], saved["duplicates"][1]),
-        gaps=_gaps_of(saved.get("gaps", ()), names),
-        crowding=Crowding(**saved.get("crowding", {})),
-        pairing=float(saved.get("pairing", 0.0)),
+        adjustment=MixtureAdjustment.from_json(saved, names),
+        pairing=float(saved.get("pairing", 0.0)),  # Format 1 has none.
     )
 
 

@@ -109,9 +109,7 @@ def score_pass(engine: Engine, job: Job, planned: Planned, known: Known, number:
     if needs.exclusive and (comparison.packing.parts > 1).any():
         link_odds = fit.match_rate / (1 - fit.match_rate) / max(1 - fit.match_rate * b.count / a.count, 0.01)
     prune, traits = design.pruning(job, planned.censuses), model.traits(setting)
-    merging = Merge(
-        comparison, prune, needs, fit.gaps, fit.crowding, traits, known, setting.links, setting.one_file, link_odds
-    )
+    merging = Merge(comparison, prune, needs, fit.adjustment, traits, known, setting.links, setting.one_file, link_odds)
     packs = merge(engine, merging, b, compared, margins)
 
     totals = planned.piloted.pilot.totals.pooled() if planned.piloted.pilot else Totals.joined([])

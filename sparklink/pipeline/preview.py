@@ -13,6 +13,7 @@ from sparklink.errors import InputError
 from sparklink.pipeline.many_files import comparisons
 from sparklink.pipeline.one_pass import Planned
 from sparklink.pipeline.pass_summary import describe_blocking
+from sparklink.pipeline.planning import plan_comparison
 from sparklink.pipeline.read import read_files
 from sparklink.pipeline.request import Request
 from sparklink.pipeline.run import by_clusters, by_tuples
@@ -40,7 +41,8 @@ def preview(engine: Engine, request: Request) -> dict[str, Any]:
         for a, b, its in each:
             if a.count and b.count:
                 passes.append(
-                    {"pass": number} | _describe(engine, request.plan(engine, its, number, a, b, refuse=False))
+                    {"pass": number}
+                    | _describe(engine, plan_comparison(engine, request, its, number, a, b, refuse=False))
                 )
     records = {file.source: file.count for file in files}
     return {"records": records, "passes": passes, "pair_limit": job.limits.pairs, "warnings": warnings}

@@ -17,7 +17,7 @@ from sparklink.engines.base import PARTITION_SHIFT, Engine, Stage
 from sparklink.engines.identity import digest
 from sparklink.engines.parcels import Inbox, Parcel, column, scatter
 from sparklink.errors import InputError, unknown
-from sparklink.pipeline.files import CARRIED, ID, NUMBER, SHARD_SHIFT, File, report
+from sparklink.pipeline.files import CARRIED, ID, NUMBER, SHARD_RECORDS, SHARD_SHIFT, File, report
 from sparklink.records.clean import as_text, clean_column
 from sparklink.records.findings import Findings
 from sparklink.records.inputs import Input, of_file
@@ -25,8 +25,6 @@ from sparklink.records.sources import Source
 from sparklink.segments import Array, bounds, is_first, sum_by
 from sparklink.spec.job import Job
 from sparklink.spec.passes import inputs_of
-
-SHARD_RECORDS = 125_000
 
 _SECOND = "second "
 

@@ -4,7 +4,6 @@ from time import perf_counter
 
 from sparklink.engines.base import Engine
 from sparklink.errors import InputError
-from sparklink.models.sadinle_fienberg import SadinleFienberg
 from sparklink.pipeline.many_files import link_many
 from sparklink.pipeline.model_file import model_document
 from sparklink.pipeline.read import read_files, source_name
@@ -42,7 +41,7 @@ def check_request(request: Request) -> None:
         raise InputError(f"duplicates: there is no file {min(odd)!r}; the files are {', '.join(sources)}, in order")
     if request.fitted and (unsaved := [name for one in passes_of(job) for name in one.method.unsaved]):
         raise InputError(f"a saved model does not hold the fit of model.{unsaved[0]}; fit anew, on all the records")
-    if len(job.passes) > 1 and any(getattr(one.method, "draws", 0) for one in passes_of(job)):
+    if len(job.passes) > 1 and any(one.method.stored_draws for one in passes_of(job)):
         raise InputError("model.draws: a later pass starts from the links of the earlier ones, so draws take one pass")
     if not (by_clusters(request) or by_tuples(request)):
         return
@@ -52,19 +51,14 @@ def check_request(request: Request) -> None:
         raise InputError(f"passes: {what} takes a single pass, on all records")
     if job.links != "one-to-one":
         raise InputError(f"links: {what} takes no such setting; list the files that repeat people under `duplicates`")
-    if getattr(one.method, "draws", 0) and request.earlier:
+    if one.method.stored_draws and request.earlier:
         raise InputError("model.draws: a batch takes the earlier entities as settled, so it has no draws")
-    if isinstance(one.method, SadinleFienberg):
-        one.method.check_files(count, bool(job.duplicates), bool(request.known or request.fitted or request.earlier))
-    elif job.duplicates:
-        try:
-            one.method.needs("many-to-many")
-        except ValueError:
-            raise InputError(f"the model {one.method.name} cannot find duplicates; mixture and fastlink can") from None
+    with_more = bool(request.known or request.fitted or request.earlier)
+    one.method.check_files(count, with_duplicates=bool(job.duplicates), with_more=with_more)
 
 
 def by_tuples(request: Request) -> bool:
-    return any(isinstance(one.method, SadinleFienberg) for one in passes_of(request.job))
+    return any(one.method.scores_tuples for one in passes_of(request.job))
 
 
 def by_clusters(request: Request) -> bool:

@@ -95,7 +95,7 @@ def _pack(how: Sampling, inbox: Inbox) -> tuple[Pack, Array, pa.Table, Array]:
         layout=setting.layout,
         n_a=column(records, "n_a")[first],
         n_b=n_b,
-        links_elsewhere=by_file * how.fit.match_rate * (setting.n_b - n_b),
+        links_elsewhere=how.fit.match_rate * (setting.n_b - n_b) if by_file else np.zeros(len(n_b)),
         totals=Totals(totals.group[here], totals.pattern[here], totals.count[here]).merged(),
         block=block,
         remainder=column(records, "remainder"),

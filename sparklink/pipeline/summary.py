@@ -20,6 +20,9 @@ from sparklink.version import VERSION
 
 DOUBTS = ("No links were found.", "The links are doubtful.")
 
+DOUBTFUL_PRECISION = 0.75
+"""Chance agreements that just pass for links have about this expected precision."""
+
 _BINS_SHOWN = 20
 
 
@@ -81,7 +84,7 @@ def doubts(decisions: Decisions, files: int) -> list[str]:
     """The warning, if any, that the decisions call for. It starts with one of `DOUBTS`."""
     cause = "The files may have nobody in common" if files > 1 else "The file may have no duplicates"
     warning = f"{DOUBTS[bool(decisions.count)]} {cause}, or the fields may say too little."
-    return [warning] * (decisions.expected_right <= 0.75 * decisions.count)
+    return [warning] if decisions.expected_right <= DOUBTFUL_PRECISION * decisions.count else []
 
 
 def describe_decisions(decisions: Decisions, matches: float) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations
 from math import prod
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pyarrow as pa
@@ -54,8 +54,7 @@ class _Work:
 
 def link_tuples(engine: Engine, request: Request, files: Sequence[File]) -> Outcome:
     (one,), records = passes_of(request.job), [file.count for file in files]
-    model, rule = one.method, (*one.rules, Rule(one.within) if one.within else ALL_PAIRS)[0]
-    assert isinstance(model, SadinleFienberg)
+    model, rule = cast(SadinleFienberg, one.method), (*one.rules, Rule(one.within) if one.within else ALL_PAIRS)[0]
     if (
         one.across
         or any(key.needs_sample for key in rule.keys)

@@ -17,6 +17,7 @@ from sparklink.pipeline.model_file import describe_fit
 from sparklink.pipeline.one_pass import Scored, score_pass
 from sparklink.pipeline.outcome import Outcome, not_below
 from sparklink.pipeline.pass_summary import describe_pass, warnings_of
+from sparklink.pipeline.planning import plan_comparison
 from sparklink.pipeline.request import Request
 from sparklink.pipeline.subsets import subset
 from sparklink.pipeline.tables import PairFormat, name_draws
@@ -41,7 +42,7 @@ def link_two(engine: Engine, request: Request, files: Sequence[File]) -> Outcome
         if not (a.count and b.count):
             warnings.append(f"Pass {number} was skipped: one of the files has no records left for it.")
             continue
-        planned = request.plan(engine, one, number, a, b)
+        planned = plan_comparison(engine, request, one, number, a, b)
         known = known_records.seen_as(planned.one.fields, swapped) if known_records else Known.nothing()
         known = known if not scored else known.without_matches()
         pair_format = PairFormat(
@@ -55,8 +56,8 @@ def link_two(engine: Engine, request: Request, files: Sequence[File]) -> Outcome
         )
         decided.append(decide(engine, deciding, files[swapped], files[not swapped], done.sampled["candidates"]))
         its_warnings = [*warnings_of(done), *check_links(engine, planned, decided[-1].stage)]
-        warnings += [f"Pass {number}: " * (len(passes) > 1) + text for text in its_warnings]
-        if getattr(one.method, "draws", 0):
+        warnings += [f"Pass {number}: {text}" if len(passes) > 1 else text for text in its_warnings]
+        if one.method.stored_draws:
             draws.append(name_draws(engine, pair_format, a, b, done.sampled["draws"]))
     if not scored:
         raise InputError("no pass has records of both files; check the regions")

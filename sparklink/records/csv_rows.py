@@ -54,7 +54,7 @@ def find_rows(file: TextFile, delimiter: str, width: int, header_lines: int, pie
         " If the quotes are ditto marks or slips, those records were not read."
     )
     pieces = [Piece(start, stop, line) for (start, line), stop in zip(cuts, stops, strict=True)]
-    return Rows(pieces, [swallowed] * bool(state[_SUSPECT]))
+    return Rows(pieces, [swallowed] if state[_SUSPECT] else [])
 
 
 def too_long(label: str, line: int) -> InputError:

@@ -46,7 +46,7 @@ class TextFile:
     @property
     def warnings(self) -> list[str]:
         guess = f"{self.label} is not UTF-8, and was read as Windows-1252. If it is neither, set read.encoding."
-        return [guess] * self.guessed
+        return [guess] if self.guessed else []
 
     @property
     def seekable(self) -> bool:

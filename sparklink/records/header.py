@@ -27,7 +27,7 @@ def header_row(label: str, rows: Rows) -> int:
 def title_warnings(label: str, above: Rows) -> list[str]:
     """About the rows above the header."""
     count = sum(bool(names_in(row)) for row in above)
-    return [f"{label}: the rows above the header ({count}) are taken for a title, and left out."] * bool(count)
+    return [f"{label}: the rows above the header ({count}) are taken for a title, and left out."] if count else []
 
 
 def _is_record(row: Sequence[str], later: Rows) -> bool:

@@ -52,7 +52,9 @@ def clean_text(text: pa.Array, steps: Sequence[Step], part: Part) -> pa.Array:
         return text if part == "whole" else map_distinct(text, partial(_name_part, part))
     text = fold(text)
     chosen = [step for name, step in _BEFORE_SPLITTING.items() if name in steps]
-    chosen += [partial(_name_part, part)] * (part != "whole") + [step for name, step in _AFTER.items() if name in steps]
+    if part != "whole":
+        chosen.append(partial(_name_part, part))
+    chosen += [step for name, step in _AFTER.items() if name in steps]
     for step in chosen:
         text = map_distinct(text, step)
     formatted = pc.match_substring_regex(text, _FORMATTED)

@@ -15,7 +15,7 @@ ROWS_SHOWN = 30
 
 def _lines(table: pd.DataFrame) -> list[str]:
     text = table.head(ROWS_SHOWN).apply(lambda values: values.map(lambda x: printable(x) if isinstance(x, str) else x))
-    more = [f"and {len(table) - ROWS_SHOWN:,} more"] * (len(table) > ROWS_SHOWN)
+    more = [f"and {len(table) - ROWS_SHOWN:,} more"] if len(table) > ROWS_SHOWN else []
     return ["", text.to_string(index=False, float_format="{:.3f}".format, na_rep="-"), *more] if len(table) else []
 
 

@@ -71,5 +71,5 @@ def _curve(summary: dict[str, Any]) -> Plot | None:
         return None
     recall = np.minimum(matches / summary["overlap"]["mean"], 1)
     line = np.column_stack([recall, matches / np.maximum(pairs, 1)])[pairs > 0].tolist()
-    chosen = [(summary["expected_recall"], summary["expected_precision"])] * bool(summary["links"])
+    chosen = [(summary["expected_recall"], summary["expected_precision"])] if summary["links"] else []
     return Plot([line], ("{:.1%}", "{:.1%}"), chosen)

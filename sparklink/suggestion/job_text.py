@@ -59,7 +59,7 @@ def suggest_job(sources: Sequence[Source]) -> str:
     lines += ["fields:", *_fields([groups[k] for k in sorted(kept)])]
     left = _left_out(files, [groups[k] for k in kept], groups, ids if all(ids) else [None] * len(ids))
     notes = [f"#   {printable(column.name)} in {printable(sources[k].label)}: {why}" for k, column, why in left]
-    return "\n".join([*lines, *["# Left out:"] * bool(notes), *notes]) + "\n"
+    return "\n".join([*lines, *(["# Left out:", *notes] if notes else [])]) + "\n"
 
 
 def _groups(files: list[list[Column]], heads: Sequence[pa.Table]) -> list[list[Column]]:

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from pydantic import BeforeValidator, Field, SerializeAsAny, model_validator
+from pydantic import SerializeAsAny, model_validator
 
 from sparklink.compare.comparators.base import MOST_LEVELS, Comparator
 from sparklink.compare.comparators.exact import Exact
@@ -16,12 +16,6 @@ from sparklink.hashing import MISSING, hash_values
 from sparklink.records.clean import clean_listed
 from sparklink.records.inputs import Input, is_present
 from sparklink.segments import Array, bounds, ranges, sorted_by
-
-
-def _registered(given: Any) -> Comparator:
-    from sparklink.compare.comparators.registry import parse_comparator  # The registry holds this class too.
-
-    return parse_comparator(given)
 
 
 @dataclass(frozen=True)
@@ -49,9 +43,7 @@ class Rungs:
 class Ladder(Comparator):
     """A rung may read other columns. The field is missing where the first rung's columns are."""
 
-    rungs: Annotated[
-        tuple[Annotated[SerializeAsAny[Comparator], BeforeValidator(_registered)], ...], Field(min_length=1)
-    ]
+    rungs: tuple[SerializeAsAny[Comparator], ...]
 
     @model_validator(mode="after")
     def _not_too_long(self) -> Self:

@@ -2,11 +2,25 @@
 
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, SerializeAsAny
+from pydantic import BeforeValidator, Field, SerializeAsAny
 
 from sparklink.compare.comparators import custom, exact, ladder, names, numbers, places, strings, text
 from sparklink.compare.comparators.base import Comparator
 from sparklink.options import choose
+
+
+def parse_comparator(given: Any) -> Comparator:
+    return choose(COMPARATORS, "compare", "comparator", given)
+
+
+AnyComparator = Annotated[SerializeAsAny[Comparator], BeforeValidator(parse_comparator)]
+
+
+class RegisteredLadder(ladder.Ladder):
+    """A ladder as a job writes it: each rung is any comparator of the registry."""
+
+    rungs: Annotated[tuple[AnyComparator, ...], Field(min_length=1)]
+
 
 COMPARATORS: dict[str, type[Comparator]] = {
     "exact": exact.Exact,
@@ -24,13 +38,6 @@ COMPARATORS: dict[str, type[Comparator]] = {
     "tokens": names.Tokens,
     "text": text.Text,
     "kilometres": places.Kilometres,
-    "ladder": ladder.Ladder,
+    "ladder": RegisteredLadder,
     "custom": custom.Custom,
 }
-
-
-def parse_comparator(given: Any) -> Comparator:
-    return choose(COMPARATORS, "compare", "comparator", given)
-
-
-AnyComparator = Annotated[SerializeAsAny[Comparator], BeforeValidator(parse_comparator)]

@@ -27,4 +27,10 @@ Priors.
 
 Inference is empirical Bayes. `fit` finds the classes by EM on the pilot. Z, π, s and m are then sampled for each block
 with priors centred on that fit (`model`), while u and ρ stay fixed.
+
+    `within`, `across`   the classes of the pairs inside a file, and u across two files
+    `match_classes`      m, s, π and ρ, by record-level EM
+    `adjustment`         what `gaps` and `crowding` add to each pair's weight in the main comparison
+
+Entities are no part of this model. `decide.partitions` forms them from any model's pairs.
 """

@@ -1,6 +1,6 @@
 """The pairs across two files, under one reading of which classes inside the files are non-matches."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from sparklink.compare.patterns import Classes
 from sparklink.models.choices import safe_exp
 from sparklink.models.crowding import NEAR_ODDS, Crowding
 from sparklink.models.em import guessed_m
+from sparklink.models.em_loop import run_em
 from sparklink.models.mixture.match_classes import Matches, MatchFitter
 from sparklink.models.mixture.pattern_table import PatternTable
 from sparklink.models.mixture.within import PairClasses, WithinPairs
@@ -45,13 +46,15 @@ class Reading:
         fitter, totals = MatchFitter.of(pilot, start, constraints, pairwise), pilot.totals.pooled()
         plain = fitter.fit(Matches(Classes.single(guessed_m(pilot.layout)), START_RATE), PLAIN_STEPS)
         others = np.maximum(totals.count - fitter.by_pattern(plain, totals.pattern), 0)
-        table, u = PatternTable.of(pilot.layout, totals.pattern), start
-        anchor = np.full(len(start.shares), ANCHOR)
+        table, anchor = PatternTable.of(pilot.layout, totals.pattern), np.full(len(start.shares), ANCHOR)
         if constraints.names_are_texts:  # One file's wording says less of the pairs across.
             anchor = np.minimum(anchor, start.shares * pairs.counts.sum())
-        for _ in range(ADJUSTING_STEPS):
+
+        def adjust(u: Classes) -> Classes:
             sizes, counts = table.expected_counts(table.split(u)[1], others)
-            u = Classes(sizes / sizes.sum(), pilot.layout.normalise(counts + anchor[:, None] * start.levels))
+            return Classes(sizes / sizes.sum(), pilot.layout.normalise(counts + anchor[:, None] * start.levels))
+
+        u = run_em(start, adjust, lambda *_: np.inf, max_iter=ADJUSTING_STEPS, tol=0).state
         shares = np.minimum(u.shares, MAX_GROWTH * start.shares)
         u = Classes(shares / shares.sum(), u.levels)
 
@@ -78,7 +81,7 @@ class Reading:
         for _ in range(0 if self.fitter.cells.pairwise else CROWDING_ROUNDS):
             crowding, log_factor = self._crowding(matches)
             matches = self.fitter.times(log_factor).fit(matches)
-        return replace(matches.as_fit(self.u), crowding=crowding)
+        return matches.as_fit(self.u, crowding)
 
     def _crowding(self, matches: Matches) -> tuple[Crowding, Array]:
         """Its estimate from the pairs that are not these matches, and its log factor for each cell."""

@@ -5,8 +5,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from sparklink.compare.patterns import Classes
+from sparklink.models.crowding import Crowding
 from sparklink.models.em import M_GUESS_WEIGHT, PilotCells, guessed_m
+from sparklink.models.em_loop import run_em
 from sparklink.models.gaps import GapRatios, gaps_of
+from sparklink.models.mixture.adjustment import MixtureAdjustment
 from sparklink.models.mixture.constraints import Constraints
 from sparklink.models.mixture.pattern_table import CLEAR, GAIN_PER_LEVEL, PatternTable, with_class
 from sparklink.models.own_u import log_rarity
@@ -30,8 +33,9 @@ class Matches:
     likelihood: float = -np.inf
     """Its log, against that of no record having a match."""
 
-    def as_fit(self, u: Classes) -> Fit:
-        return Fit(self.m, u, min(self.rate, 0.9999), float(self.expected.sum()), gaps=self.gaps)
+    def as_fit(self, u: Classes, crowding: Crowding | None = None) -> Fit:
+        adjustment = MixtureAdjustment(self.gaps, crowding or Crowding())
+        return Fit(self.m, u, min(self.rate, 0.9999), float(self.expected.sum()), adjustment=adjustment)
 
 
 @dataclass(frozen=True)
@@ -87,12 +91,13 @@ class MatchFitter:
         return Matches(Classes(sizes / sizes.sum(), levels), self.cells.rate(by_pattern.sum()), gaps)
 
     def fit(self, start: Matches, max_iter: int = STEPS) -> Matches:
-        matches = self.expect(start)
-        for _ in range(max_iter):
-            before, matches = matches, self.expect(self._maximise(matches))
-            if abs(matches.likelihood - before.likelihood) < TOLERANCE:
-                break
-        return matches
+        def step(matches: Matches) -> Matches:
+            return self.expect(self._maximise(matches))
+
+        def change(before: Matches, after: Matches) -> float:
+            return abs(after.likelihood - before.likelihood)
+
+        return run_em(self.expect(start), step, change, max_iter=max_iter, tol=TOLERANCE).state
 
     def clarity(self, matches: Matches) -> Array:
         """(K,) For each class, the mean probability of the pairs that it takes for matches."""

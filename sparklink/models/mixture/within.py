@@ -8,6 +8,7 @@ import numpy as np
 
 from sparklink.compare.patterns import Classes, Layout, Totals
 from sparklink.models.em import M_GUESS_WEIGHT, guessed_m
+from sparklink.models.em_loop import run_em
 from sparklink.models.mixture.constraints import Constraints
 from sparklink.models.mixture.pattern_table import CLEAR, GAIN_PER_LEVEL, PatternTable, Seed, with_class
 from sparklink.models.pack import Pilot
@@ -73,6 +74,16 @@ class PairClasses:
             np.append(self.is_match, is_match),
             np.vstack([self.tied_to, np.where(tied_to < 0, len(self.is_match), tied_to)]),
         )
+
+
+@dataclass(frozen=True)
+class _Expected:
+    """Classes, after their E step."""
+
+    fitted: PairClasses
+    membership: Array
+    """(K, patterns)"""
+    objective: float
 
 
 def _tied(fields: Array, to: int) -> Array:
@@ -146,23 +157,33 @@ class WithinPairs:
 
     def em(self, start: PairClasses, counts: Array, max_iter: int, tol: float = 0.0) -> tuple[PairClasses, float]:
         """The classes, and their log likelihood less the cost of their matches and twins."""
-        fitted, before, cost = start, -np.inf, MATCH_COST * start.is_match + TWIN_COST * start.is_twin
-        for step in range(max_iter + 1):
+        cost = MATCH_COST * start.is_match + TWIN_COST * start.is_twin
+
+        def e_step(fitted: PairClasses) -> _Expected:
             density, membership = self.table.split(fitted.classes)
-            objective = float(counts @ density - cost @ fitted.classes.shares * counts.sum())
-            if step and (step == max_iter or abs(objective - before) < tol):
-                break
-            sizes, by_level = self.table.expected_counts(membership, counts)
-            sizes, levels = sizes / (1 + cost), self._levels(fitted, by_level)
-            if not self.learns_twins:
-                sizes = self._independent(fitted, sizes)
-            if fitted.is_twin.any():
-                sizes[fitted.is_twin] = np.minimum(sizes[fitted.is_twin], MAX_TWINS * self._relatives(fitted) @ sizes)
-            fitted, before = replace(fitted, classes=Classes(sizes / sizes.sum(), levels)), objective
-        return fitted, objective
+            return _Expected(fitted, membership, float(counts @ density - cost @ fitted.classes.shares * counts.sum()))
+
+        def step(state: _Expected) -> _Expected:
+            sizes, by_level = self.table.expected_counts(state.membership, counts)
+            classes = Classes(self._shares(state.fitted, sizes / (1 + cost)), self._levels(state.fitted, by_level))
+            return e_step(replace(state.fitted, classes=classes))
+
+        def change(before: _Expected, after: _Expected) -> float:
+            return abs(after.objective - before.objective)
+
+        last = run_em(e_step(start), step, change, max_iter=max_iter, tol=tol).state
+        return last.fitted, last.objective
+
+    def _shares(self, fitted: PairClasses, sizes: Array) -> Array:
+        """(K,) The M step for the shares, from each class's expected pairs."""
+        if not self.learns_twins:
+            sizes = self._independent(fitted, sizes)
+        if fitted.is_twin.any():
+            sizes[fitted.is_twin] = np.minimum(sizes[fitted.is_twin], MAX_TWINS * self._relatives(fitted) @ sizes)
+        return sizes / sizes.sum()
 
     def _independent(self, fitted: PairClasses, sizes: Array) -> Array:
-        """(K,) The M step for the shares, if namesakes are as common among relatives as among strangers."""
+        """(K,) The likeliest sizes, if namesakes are as common among relatives as among strangers."""
         plain, sizes = ~fitted.is_match & ~fitted.is_twin, sizes.copy()
         owners, distinguishing = fitted.tied_to[plain], self.constraints.distinguishing
         in_traits, in_others = (
