@@ -4,7 +4,7 @@ import numpy as np
 
 from sparklink.compare.cells import Cells
 from sparklink.compare.patterns import Classes, Totals
-from sparklink.models.pack import Fit, Pack
+from sparklink.models.core.data import Fit, Pack
 from sparklink.spec.loading import load_job
 from sparklink.spec.passes import passes_of, with_sizes
 

@@ -12,8 +12,8 @@ from sparklink.blocking.rules import Key, KeyReader, Rule
 from sparklink.compare.fields import PairScorer
 from sparklink.errors import InputError, in_words
 from sparklink.hashing import MISSING
-from sparklink.pipeline.model_file import from_saved
-from sparklink.pipeline.tables import LEVEL
+from sparklink.pipeline.data.tables import LEVEL
+from sparklink.pipeline.describing.model_file import from_saved
 from sparklink.segments import Array
 from sparklink.spec.passes import Pass, passes_of
 

@@ -10,7 +10,7 @@ import pyarrow as pa
 from sparklink.analysis.linkage import Linkage
 from sparklink.analysis.variables import Spelling
 from sparklink.errors import InputError
-from sparklink.records.sources import PandasSource, Source
+from sparklink.records.formats.sources import PandasSource, Source
 from sparklink.segments import Array
 
 DONORS = 20

@@ -9,9 +9,9 @@ import pandas as pd
 import pyarrow as pa
 
 from sparklink.errors import InputError
-from sparklink.records.clean import as_text
+from sparklink.records.cleaning.columns import as_text
+from sparklink.records.formats.sources import Source
 from sparklink.records.inputs import of_file
-from sparklink.records.sources import Source
 from sparklink.segments import Array
 from sparklink.spec.job import Job
 from sparklink.spec.loading import stored_job

@@ -15,9 +15,9 @@ from sparklink.analysis.variables import Spelling
 from sparklink.engines.base import Engine
 from sparklink.engines.parcels import Inbox, Parcel, column, scatter, to_table
 from sparklink.errors import InputError
-from sparklink.pipeline.files import SHARD_RECORDS
-from sparklink.records.clean import as_text, is_number
-from sparklink.records.sources import Source
+from sparklink.pipeline.data.shards import SHARD_RECORDS
+from sparklink.records.cleaning.columns import as_text, is_number
+from sparklink.records.formats.sources import Source
 from sparklink.segments import Array, sum_by
 
 

@@ -13,10 +13,10 @@ from sparklink.decide.clustering import Groups, cluster, entities_at, evidence_o
 from sparklink.decide.coverage import count_combinations, name_combinations
 from sparklink.engines.parcels import column
 from sparklink.errors import InputError
-from sparklink.pipeline.components import lowest_connected
-from sparklink.pipeline.outcome import Decisions
-from sparklink.pipeline.summary import DOUBTS, describe_decisions, doubts
-from sparklink.pipeline.tables import with_decisions
+from sparklink.pipeline.data.outcome import Decisions
+from sparklink.pipeline.data.tables import with_decisions
+from sparklink.pipeline.deciding.components import lowest_connected
+from sparklink.pipeline.describing.summary import DOUBTS, describe_decisions, doubts
 from sparklink.segments import Array
 from sparklink.spec.loading import stored_job
 from sparklink.spec.passes import passes_of

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sparklink.analysis.linkage import Linkage, text_of
-from sparklink.records.sources import Source
+from sparklink.records.formats.sources import Source
 from sparklink.segments import Array
 from sparklink.spec.passes import passes_of
 

@@ -9,8 +9,8 @@ import pandas as pd
 
 from sparklink.analysis.linkage import Linkage, text_of
 from sparklink.errors import InputError
-from sparklink.pipeline.known_sheet import read_pairs, read_verdicts
-from sparklink.records.sources import Source
+from sparklink.pipeline.reading.known_sheet import read_pairs, read_verdicts
+from sparklink.records.formats.sources import Source
 from sparklink.segments import Array
 
 MOST_PAIRS = 200_000_000

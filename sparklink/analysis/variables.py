@@ -7,9 +7,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparklink.analysis.linkage import Linkage
-from sparklink.records.clean import is_number, marker_numbers
-from sparklink.records.numbers import read_numbers
-from sparklink.records.text import fold
+from sparklink.records.cleaning.columns import is_number, marker_numbers
+from sparklink.records.cleaning.numbers import read_numbers
+from sparklink.records.cleaning.text import fold
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from sparklink.api.progress import LoggedProgress
 from sparklink.api.result import ResultLike, linkage_of
 from sparklink.errors import InputError, unknown
 from sparklink.options import as_list
-from sparklink.records.reading import ReadOptions
+from sparklink.records.formats.settings import ReadOptions
 from sparklink.report.findings import Evaluation, Explanation
 
 

@@ -12,10 +12,10 @@ from sparklink.engines.local import LocalEngine
 from sparklink.engines.places import local_path
 from sparklink.engines.spark_sources import open_on_spark
 from sparklink.errors import InputError, unknown
-from sparklink.pipeline.read import source_name
-from sparklink.records.opening import SparkName, open_source
-from sparklink.records.reading import ReadOptions
-from sparklink.records.sources import LocalSource, Source, SparkSource, is_spark_frame
+from sparklink.pipeline.reading.read import source_name
+from sparklink.records.formats.opening import SparkName, open_source
+from sparklink.records.formats.settings import ReadOptions
+from sparklink.records.formats.sources import LocalSource, Source, SparkSource, is_spark_frame
 
 MEMORY_PER_FILE_BYTE = 40
 """About what a run in process needs for each byte of its files."""

@@ -11,10 +11,10 @@ from sparklink.analysis.linkage import Linkage
 from sparklink.api.engine_choice import choose_engine, open_sources
 from sparklink.api.progress import LoggedProgress
 from sparklink.errors import InputError
-from sparklink.pipeline.files import find_records
-from sparklink.pipeline.read import read_files
-from sparklink.records.files import Stored
-from sparklink.records.sources import Source
+from sparklink.pipeline.data.shards import find_records
+from sparklink.pipeline.reading.read import read_files
+from sparklink.records.formats.files import Stored
+from sparklink.records.formats.sources import Source
 
 _NAME_THEM = "name each file, in order, with --file (files=)"
 

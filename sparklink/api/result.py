@@ -13,7 +13,7 @@ from sparklink.analysis.review import side_by_side, spread
 from sparklink.api.inputs import input_files
 from sparklink.api.target import Target
 from sparklink.errors import InputError
-from sparklink.records.sources import is_spark_frame
+from sparklink.records.formats.sources import is_spark_frame
 from sparklink.report import result_page
 from sparklink.report.page import Page
 from sparklink.store.contents import Contents

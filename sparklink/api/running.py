@@ -16,13 +16,13 @@ from sparklink.api.result import Result, contents_of
 from sparklink.engines.base import Engine, Progress
 from sparklink.engines.places import local_path
 from sparklink.errors import InputError, in_words
+from sparklink.pipeline.data.request import Earlier, Request
 from sparklink.pipeline.preview import preview
-from sparklink.pipeline.read import check_headers, source_name
-from sparklink.pipeline.request import Earlier, Request
+from sparklink.pipeline.reading.read import check_headers, source_name
 from sparklink.pipeline.run import check_request, run
-from sparklink.records.opening import open_here
-from sparklink.records.reading import ReadOptions
-from sparklink.records.sources import Source
+from sparklink.records.formats.opening import open_here
+from sparklink.records.formats.settings import ReadOptions
+from sparklink.records.formats.sources import Source
 from sparklink.spec.loading import JobLike, job_from_text, load_job, read_options
 from sparklink.store.documents import parse_document, read_document
 from sparklink.suggestion.job_text import suggest_job

@@ -17,9 +17,9 @@ from sparklink.compare.ngrams import SKETCHES, Terms
 from sparklink.compare.phonetic import Scheme, phonetic_codes
 from sparklink.hashing import MISSING, combine, hash_values, mix
 from sparklink.options import Options
-from sparklink.records.clean import clean_listed, spelled
+from sparklink.records.cleaning.columns import clean_listed, spelled
+from sparklink.records.cleaning.text import map_distinct
 from sparklink.records.inputs import Input, is_present
-from sparklink.records.text import map_distinct
 from sparklink.segments import Array
 
 _TEXT_KEYS = ("prefix", "initial", "phonetic", "groups", "kmeans", "ranges", "sketch")

@@ -11,7 +11,7 @@ import pyarrow as pa
 from sparklink.compare.comparators.base import Comparator
 from sparklink.compare.comparators.ladder import WithCommon
 from sparklink.compare.patterns import Layout
-from sparklink.records.clean import spelled
+from sparklink.records.cleaning.columns import spelled
 from sparklink.records.inputs import Input
 from sparklink.roles.inference import infer_roles
 from sparklink.roles.values import Values

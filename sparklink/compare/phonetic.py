@@ -6,7 +6,7 @@ from typing import Literal
 import jellyfish
 import pyarrow as pa
 
-from sparklink.records.text import map_distinct, without_accents
+from sparklink.records.cleaning.text import map_distinct, without_accents
 
 Scheme = Literal["soundex", "nysiis", "metaphone"]
 

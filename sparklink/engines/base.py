@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from sparklink.engines.identity import digest
 from sparklink.engines.parcels import Inbox, Parcel
-from sparklink.records.sources import LocalSource, Source
+from sparklink.records.formats.sources import LocalSource, Source
 from sparklink.segments import Array
 
 Task = Callable[[int, Inbox], Iterable[Parcel]]

@@ -13,7 +13,7 @@ import pyarrow as pa
 from sparklink.engines.base import Engine, Port, Scan, Stage, Task, Wiring, batches_of, scan_piece
 from sparklink.engines.parcels import Inbox, Parcel, gather, unpack
 from sparklink.errors import InputError
-from sparklink.records.sources import LocalSource, Source
+from sparklink.records.formats.sources import LocalSource, Source
 
 _KEPT = pa.schema([("port", pa.string()), ("task", pa.int64()), ("payload", pa.binary())])
 

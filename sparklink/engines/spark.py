@@ -22,8 +22,8 @@ from sparklink.engines.parcels import Inbox, Parcel, gather, unpack
 from sparklink.engines.session import is_on_this_machine
 from sparklink.engines.spark_work import Work
 from sparklink.errors import InputError
-from sparklink.records.files import Stored
-from sparklink.records.sources import LocalSource, Source, SparkSource
+from sparklink.records.formats.files import Stored
+from sparklink.records.formats.sources import LocalSource, Source, SparkSource
 from sparklink.segments import Array
 
 MOST_PARTITIONS = 4096

@@ -4,9 +4,9 @@ from typing import Any
 
 from sparklink.engines.session import first_line
 from sparklink.errors import InputError
-from sparklink.records.csv_files import find_dialect
-from sparklink.records.opening import SparkName
-from sparklink.records.sources import SparkSource
+from sparklink.records.formats.csv_files import find_dialect
+from sparklink.records.formats.opening import SparkName
+from sparklink.records.formats.sources import SparkSource
 
 
 def open_on_spark(spark: Any, named: SparkName) -> SparkSource:

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from sparklink.engines.base import PARTITION_SHIFT, Scan, Task, scan_piece, scan_task
 from sparklink.engines.parcels import PAYLOAD_BYTES, Parcel, gather, unpack
-from sparklink.records.sources import BATCH_ROWS, LocalSource
+from sparklink.records.formats.sources import BATCH_ROWS, LocalSource
 
 ROWS = "port string, task long, sender long, serial long, payload binary"
 """A stage on Spark has a row for each piece of a parcel, so Spark never handles single records."""

@@ -12,8 +12,8 @@ from pydantic import Field
 from sparklink.compare import fields
 from sparklink.compare.patterns import Layout, Totals
 from sparklink.errors import InputError, unknown
-from sparklink.models.em import fit_independent
-from sparklink.models.pack import Fit, Pack, Pilot, Posterior
+from sparklink.models.core.data import Fit, Pack, Pilot, Posterior
+from sparklink.models.core.pilot_em import fit_independent
 from sparklink.options import Options
 from sparklink.records.inputs import Input
 from sparklink.roles.vocabulary import traits_of

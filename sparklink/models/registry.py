@@ -5,9 +5,9 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, SerializeAsAny
 
-from sparklink.models import brl, fabl, fastlink, larsen, sadinle_fienberg, stringham
 from sparklink.models.base import Method, Model
 from sparklink.models.mixture.model import Mixture
+from sparklink.models.published import brl, fabl, fastlink, larsen, sadinle_fienberg, stringham
 from sparklink.options import choose
 
 MODELS: dict[str, type[Method]] = {

@@ -10,14 +10,14 @@ from sparklink.blocking.rules import KeyReader, Rule
 from sparklink.engines.base import Engine
 from sparklink.engines.parcels import Inbox, Parcel, to_table
 from sparklink.errors import InputError
-from sparklink.pipeline.many_files import comparisons
-from sparklink.pipeline.one_pass import Planned
-from sparklink.pipeline.pass_summary import describe_blocking
-from sparklink.pipeline.planning import plan_comparison
-from sparklink.pipeline.read import read_files
-from sparklink.pipeline.request import Request
+from sparklink.pipeline.data.request import Request
+from sparklink.pipeline.describing.pass_summary import describe_blocking
+from sparklink.pipeline.reading.read import read_files
 from sparklink.pipeline.run import by_clusters, by_tuples
-from sparklink.pipeline.two_files import files_of_pass, is_swapped
+from sparklink.pipeline.scoring.one_pass import Planned
+from sparklink.pipeline.workflows.entities import comparisons
+from sparklink.pipeline.workflows.planning import plan_comparison
+from sparklink.pipeline.workflows.two_files import files_of_pass, is_swapped
 from sparklink.segments import Array, position_in
 from sparklink.spec.passes import passes_of
 

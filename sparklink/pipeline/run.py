@@ -4,13 +4,13 @@ from time import perf_counter
 
 from sparklink.engines.base import Engine
 from sparklink.errors import InputError
-from sparklink.pipeline.many_files import link_many
-from sparklink.pipeline.model_file import model_document
-from sparklink.pipeline.read import read_files, source_name
-from sparklink.pipeline.request import Request
-from sparklink.pipeline.summary import describe_inputs, summarise
-from sparklink.pipeline.tuples import link_tuples
-from sparklink.pipeline.two_files import link_two
+from sparklink.pipeline.data.request import Request
+from sparklink.pipeline.describing.model_file import model_document
+from sparklink.pipeline.describing.summary import describe_inputs, summarise
+from sparklink.pipeline.reading.read import read_files, source_name
+from sparklink.pipeline.workflows.entities import link_many
+from sparklink.pipeline.workflows.tuples import link_tuples
+from sparklink.pipeline.workflows.two_files import link_two
 from sparklink.spec.passes import passes_of
 from sparklink.store.contents import Contents
 

@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from sparklink.records.cleaning.text import fold, map_distinct, without_accents
 from sparklink.records.inputs import Input, is_present
-from sparklink.records.text import fold, map_distinct, without_accents
 from sparklink.roles.vocabulary import Role
 from sparklink.segments import Array
 

@@ -13,8 +13,8 @@ from sparklink.errors import unknown
 from sparklink.models.base import Links
 from sparklink.models.registry import DEFAULT, AnyModel
 from sparklink.options import Options, Share, as_list
+from sparklink.records.formats.settings import ReadOptions
 from sparklink.records.inputs import Cleaning, Input
-from sparklink.records.reading import ReadOptions
 
 JOB_FORMAT = 1
 MOST_RULES = 50

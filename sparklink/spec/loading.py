@@ -10,7 +10,7 @@ from pydantic import ValidationError
 
 from sparklink.compare.comparators.custom import Unsaved
 from sparklink.errors import InputError
-from sparklink.records.reading import ReadOptions
+from sparklink.records.formats.settings import ReadOptions
 from sparklink.spec.job import Job
 from sparklink.spec.passes import passes_of
 

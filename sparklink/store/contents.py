@@ -10,8 +10,8 @@ import pyarrow.dataset
 
 from sparklink.engines.frames import Packed
 from sparklink.errors import InputError
-from sparklink.records.opening import open_here
-from sparklink.records.sources import Source, is_spark_frame
+from sparklink.records.formats.opening import open_here
+from sparklink.records.formats.sources import Source, is_spark_frame
 
 FORMAT_VERSION = 2
 """Of the folder, summary.json and model.json."""

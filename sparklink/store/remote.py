@@ -12,7 +12,7 @@ from typing import Any
 from sparklink.engines.frames import Packed
 from sparklink.engines.places import Place
 from sparklink.errors import InputError
-from sparklink.records.sources import is_spark_frame
+from sparklink.records.formats.sources import is_spark_frame
 from sparklink.store.contents import Contents, already_there
 from sparklink.store.documents import document_text, parse_document
 

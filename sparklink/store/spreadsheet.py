@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from sparklink.records.clean import as_text, is_number
+from sparklink.records.cleaning.columns import as_text, is_number
 
 _FORMULA = r"('*\s*[=+\-@]|'*[\t\r])"
 

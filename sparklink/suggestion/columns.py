@@ -12,8 +12,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparklink.errors import InputError
-from sparklink.records.clean import LONGEST_VALUE, as_text, clean_column, spelled
-from sparklink.records.fillers import FILLERS, filler_numbers, suspicious
+from sparklink.records.cleaning.columns import LONGEST_VALUE, as_text, clean_column, spelled
+from sparklink.records.cleaning.fillers import FILLERS, filler_numbers, suspicious
 from sparklink.records.inputs import Input, Part, Step, is_present
 from sparklink.roles.values import Values
 from sparklink.segments import Array

@@ -8,7 +8,7 @@ from typing import Any
 import pyarrow as pa
 
 from sparklink.errors import InputError, printable
-from sparklink.records.sources import Source
+from sparklink.records.formats.sources import Source
 from sparklink.roles.inference import infer_roles, is_full_name
 from sparklink.roles.vocabulary import Role
 from sparklink.suggestion.columns import NUMBER, Column, describe

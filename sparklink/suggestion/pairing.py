@@ -7,7 +7,7 @@ from difflib import SequenceMatcher
 
 import numpy as np
 
-from sparklink.records.sources import loosely
+from sparklink.records.formats.sources import loosely
 from sparklink.suggestion.columns import Column
 
 ALIKE = 0.55

@@ -13,7 +13,7 @@ from sparklink.compare.comparators.base import MOST_LEVELS, Comparator
 from sparklink.compare.comparators.exact import Exact
 from sparklink.compare.neighbours import Neighbours
 from sparklink.hashing import MISSING, hash_values
-from sparklink.records.clean import clean_listed
+from sparklink.records.cleaning.columns import clean_listed
 from sparklink.records.inputs import Input, is_present
 from sparklink.segments import Array, bounds, ranges, sorted_by
 

@@ -21,9 +21,9 @@ from sparklink.compare.letters import Letters
 from sparklink.compare.neighbours import Neighbours
 from sparklink.compare.phonetic import Scheme, phonetic_codes
 from sparklink.hashing import MISSING, hash_values
-from sparklink.records.clean import clean_listed
+from sparklink.records.cleaning.columns import clean_listed
+from sparklink.records.cleaning.text import map_distinct
 from sparklink.records.inputs import Input, Kind
-from sparklink.records.text import map_distinct
 from sparklink.segments import Array, batches, bounds, numbered, owners, ranges
 
 

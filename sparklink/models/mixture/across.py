@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparklink.compare.patterns import Classes
-from sparklink.models.choices import safe_exp
-from sparklink.models.crowding import NEAR_ODDS, Crowding
-from sparklink.models.em import guessed_m
-from sparklink.models.em_loop import run_em
+from sparklink.models.core.data import Fit, Pilot
+from sparklink.models.core.em_loop import run_em
+from sparklink.models.core.link_choices import safe_exp
+from sparklink.models.core.pilot_em import guessed_m
+from sparklink.models.mixture.crowding import NEAR_ODDS, Crowding
 from sparklink.models.mixture.match_classes import Matches, MatchFitter
 from sparklink.models.mixture.pattern_table import PatternTable
 from sparklink.models.mixture.within import PairClasses, WithinPairs
-from sparklink.models.pack import Fit, Pilot
 from sparklink.segments import Array
 
 ANCHOR = 20_000.0

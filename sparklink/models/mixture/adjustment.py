@@ -8,9 +8,9 @@ import numpy as np
 
 from sparklink.compare.cells import Cells
 from sparklink.compare.patterns import Layout
-from sparklink.models.crowding import Crowding
-from sparklink.models.gaps import GapRatios
-from sparklink.models.pack import Adjustment
+from sparklink.models.core.data import Adjustment
+from sparklink.models.mixture.crowding import Crowding
+from sparklink.models.mixture.gaps import GapRatios
 from sparklink.segments import Array
 
 

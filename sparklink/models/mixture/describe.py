@@ -5,7 +5,7 @@ from itertools import compress
 
 from sparklink.compare.patterns import Classes, Layout
 from sparklink.errors import in_words
-from sparklink.models.pack import Fit
+from sparklink.models.core.data import Fit
 from sparklink.segments import Array
 
 

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparklink.models.em import PilotCells, fit_independent
+from sparklink.models.core.data import Fit, Pilot
+from sparklink.models.core.pilot_em import PilotCells, fit_independent
+from sparklink.models.core.record_specific_u import without_matches
 from sparklink.models.mixture.across import Reading
 from sparklink.models.mixture.constraints import Constraints
 from sparklink.models.mixture.match_classes import Matches, MatchFitter
 from sparklink.models.mixture.pattern_table import GAIN_PER_LEVEL, PatternTable
 from sparklink.models.mixture.within import PairClasses, WithinPairs
-from sparklink.models.own_u import without_matches
-from sparklink.models.pack import Fit, Pilot
 from sparklink.segments import Array
 
 SURE = 0.9

@@ -5,15 +5,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from sparklink.compare.patterns import Classes
-from sparklink.models.crowding import Crowding
-from sparklink.models.em import M_GUESS_WEIGHT, PilotCells, guessed_m
-from sparklink.models.em_loop import run_em
-from sparklink.models.gaps import GapRatios, gaps_of
+from sparklink.models.core.data import Fit, Pilot
+from sparklink.models.core.em_loop import run_em
+from sparklink.models.core.pilot_em import M_GUESS_WEIGHT, PilotCells, guessed_m
+from sparklink.models.core.record_specific_u import log_rarity
 from sparklink.models.mixture.adjustment import MixtureAdjustment
 from sparklink.models.mixture.constraints import Constraints
+from sparklink.models.mixture.crowding import Crowding
+from sparklink.models.mixture.gaps import GapRatios, gaps_of
 from sparklink.models.mixture.pattern_table import CLEAR, GAIN_PER_LEVEL, PatternTable, with_class
-from sparklink.models.own_u import log_rarity
-from sparklink.models.pack import Fit, Pilot
 from sparklink.segments import Array, position_in, sum_by
 
 TRIAL_STEPS, STEPS = 10, 100

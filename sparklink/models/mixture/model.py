@@ -9,16 +9,16 @@ import numpy as np
 from pydantic import Field
 
 from sparklink.compare.comparators.base import Columns
-from sparklink.models import gibbs
 from sparklink.models.base import Links, Model, Needs, Setting
-from sparklink.models.choices import Kinds, lay_out
-from sparklink.models.dirichlet import log_dirichlet
-from sparklink.models.link_prior import LinkPrior
+from sparklink.models.core.data import Fit, Pack, Pilot, Posterior
+from sparklink.models.core.dirichlet import log_dirichlet
+from sparklink.models.core.link_choices import Kinds, lay_out
+from sparklink.models.core.parameters import Draw
+from sparklink.models.fellegi_sunter.pairs import independent_pairs
+from sparklink.models.mcmc import gibbs
+from sparklink.models.mcmc.matching_prior import LinkPrior
 from sparklink.models.mixture.constraints import Constraints
 from sparklink.models.mixture.fit import MixtureFitter
-from sparklink.models.pack import Fit, Pack, Pilot, Posterior
-from sparklink.models.pairwise import independent_pairs
-from sparklink.models.weights import Draw
 from sparklink.roles.vocabulary import traits_of
 from sparklink.segments import Array
 

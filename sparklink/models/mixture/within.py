@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from sparklink.compare.patterns import Classes, Layout, Totals
-from sparklink.models.em import M_GUESS_WEIGHT, guessed_m
-from sparklink.models.em_loop import run_em
+from sparklink.models.core.data import Pilot
+from sparklink.models.core.em_loop import run_em
+from sparklink.models.core.pilot_em import M_GUESS_WEIGHT, guessed_m
 from sparklink.models.mixture.constraints import Constraints
 from sparklink.models.mixture.pattern_table import CLEAR, GAIN_PER_LEVEL, PatternTable, Seed, with_class
-from sparklink.models.pack import Pilot
 from sparklink.segments import Array, position_in
 
 U_PRIOR = 2.0

@@ -1,0 +1,1 @@
+"""What every model is made of: its input and output, the layout of links, the parameters, and the pilot's EM."""

@@ -1,0 +1,1 @@
+"""What the models of independent pairs share: Fellegi and Sunter's mixture, and its EM."""

@@ -1,0 +1,226 @@
+"""The Gibbs sampler that all record-level models share (fabl, section 3.1)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import Field, NonNegativeInt, model_validator
+
+from sparklink.compare.patterns import Layout
+from sparklink.models.core.data import BlockFits, Pack, Posterior
+from sparklink.models.core.link_choices import Choices, Kinds, by_row, links_by_kind, safe_exp, weight_table
+from sparklink.models.core.parameters import Draw, Weights
+from sparklink.models.mcmc.diagnostics import LARGEST_R_HAT, Trace
+from sparklink.models.mcmc.matching_prior import LinkPrior
+from sparklink.models.mcmc.moves import Matching, Movers, beliefs
+from sparklink.options import Options
+from sparklink.segments import Array, sum_by
+
+DOUBT = 0.007
+"""A record is doubtful if its likeliest choice is short of certain by this, times the interval of full sweeps.
+
+The interval grows with the pack, since the more records there are, the less any one moves the parameters.
+"""
+CHOICES_PER_ITERATION = 4000
+"""A sweep of this many choices costs about what drawing the parameters does, so the interval balances the two."""
+FEWEST_SWEEPS = 20
+"""Those of all records that a chain keeps, at least, if it is long enough."""
+INTERVALS = (2, 30)
+R_HAT_NOISE = 20
+"""R-hat² is allowed this much more for each full sweep's share of the chain: by default R-hat may be 1.12 to 1.37."""
+
+
+class Sampling(Options):
+    iterations: Annotated[int, Field(ge=1, le=1_000_000)] = 1000
+    burn_in: NonNegativeInt | None = None
+    """A tenth of the iterations, unless given."""
+    chains: Annotated[int, Field(ge=1, le=64)] = 1
+    draws: Annotated[int, Field(ge=0, le=10_000)] = 0
+    """How many evenly thinned draws of the matching to store."""
+
+    @model_validator(mode="after")
+    def _something_is_kept(self) -> Self:
+        if self.kept < 1:
+            raise ValueError(f"burn_in ({self.burn_in}) must be less than iterations ({self.iterations})")
+        if self.draws > self.kept * self.chains:
+            raise ValueError(f"draws ({self.draws}) is more than the {self.kept * self.chains} left after burn-in")
+        return self
+
+    @property
+    def warm_up(self) -> int:
+        return self.iterations // 10 if self.burn_in is None else self.burn_in
+
+    @property
+    def kept(self) -> int:
+        return self.iterations - self.warm_up
+
+    def stored(self, chain: int) -> set[int]:
+        """The iterations of a chain whose matchings are stored."""
+        chosen = (np.arange(1, self.draws + 1) * (self.kept * self.chains)) // max(self.draws, 1) - 1
+        return set((chosen[chosen // self.kept == chain] % self.kept + self.warm_up).tolist())
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A pack, as one model sees it."""
+
+    pack: Pack
+    choices: Choices
+    kinds: Kinds
+    prior: LinkPrior
+
+
+class Averages:
+    """Running means of the parameters, and the trace by which convergence is judged."""
+
+    def __init__(self, layout: Layout, blocks: int, block_of_group: Array, sampling: Sampling) -> None:
+        self._kept = sampling.kept
+        self._layout, self._blocks, self._block = layout, blocks, block_of_group
+        self._trace = Trace(sampling.chains, sampling.kept, blocks, 2)
+        self._sums, self._count = np.zeros((len(block_of_group), 2 * layout.width + 2)), 0
+
+    def add(self, chain: int, draw: int, drawn: Draw, rate: Array, links: Array) -> None:
+        """`rate` and `links` are each group's."""
+        if self._trace.wants(draw):
+            m = np.exp(drawn.log_m)
+            self._sums += np.column_stack([m, np.exp(drawn.log_u), rate, links])
+            self._count += 1
+            agreement = m[:, self._layout.starts].sum(axis=1)
+            self._trace.add(chain, draw, *(sum_by(self._block, x, self._blocks) for x in (links, agreement)))
+
+    def fits(self, interval: int = 1) -> BlockFits:
+        """R-hat is allowed more noise where most records move only once in `interval` draws."""
+        layout, blocks = self._layout, self._blocks
+        sums = sum_by(self._block, self._sums / self._count, blocks)
+        m, u = (layout.normalise(np.maximum(part, 1e-300)) for part in np.split(sums[:, :-2], 2, axis=1))
+        rate = sums[:, -2] / np.bincount(self._block, minlength=blocks)
+        r_hat, effective = self._trace.convergence()
+        converged = ~(r_hat**2 > LARGEST_R_HAT**2 + R_HAT_NOISE * interval / self._kept) | self._trace.has_settled()
+        return BlockFits(m, u, rate, sums[:, -1], converged, r_hat, effective)
+
+
+def sample(
+    problem: Problem,
+    new_weights: Callable[[], Weights],
+    start_rate: float,
+    sampling: Sampling,
+    rng: np.random.Generator,
+) -> Posterior:
+    """Run the chains, and average each record's full conditional along them."""
+    pack, choices = problem.pack, problem.choices
+    averages = Averages(pack.layout, pack.blocks, problem.prior.block_of_group, sampling)
+    chains = [
+        _Chain(problem, new_weights(), _start_odds(problem, start_rate), rng).run(number, sampling, averages)
+        for number in range(sampling.chains)
+    ]
+    probability, no_match = by_row(
+        pack, choices, choices.shares(np.sum([chain.shares for chain in chains], axis=0) + 1e-300)
+    )
+    overlap = np.array([chain.overlap for chain in chains])
+    draws = [draw for chain in chains for draw in chain.draws]
+    return Posterior(probability, no_match, pack.log_ratio, overlap, averages.fits(_interval(choices, sampling)), draws)
+
+
+def draw_parameters(
+    problem: Problem, weights: Weights, links: Array, rng: np.random.Generator, *, burning_in: bool
+) -> tuple[Draw, Array, Array]:
+    """m and u, π, and the table of odds from which the records then draw their links.
+
+    `links` are the (2, Q) named and unnamed links of each pattern. This is the mathematics of an iteration; `_Chain`
+    only decides which records are redrawn when.
+    """
+    kinds, all_links = problem.kinds, links.sum(axis=0)
+    drawn = weights.draw(all_links, rng, burning_in)  # Equations 7 and 10.
+    log_odds, rate, free = problem.prior.draw(kinds.by_group(all_links), rng, kinds.by_group(links[1]))  # Equation 8.
+    return drawn, rate, weight_table(drawn.log_ratio + log_odds[kinds.group], free[kinds.group])  # Equation 9.
+
+
+def _interval(choices: Choices, sampling: Sampling) -> int:
+    """The iterations from one sweep of all records to the next."""
+    return int(np.clip(min(len(choices.key) // CHOICES_PER_ITERATION, sampling.kept // FEWEST_SWEEPS), *INTERVALS))
+
+
+def _start_odds(problem: Problem, rate: float) -> Array:
+    """Each choice's odds under the pooled fit. Unnamed records are left for the chain to find."""
+    pack, choices, prior = problem.pack, problem.choices, problem.prior
+    records = np.bincount(prior.group, minlength=prior.groups)
+    log_odds = prior.draw(min(rate, 0.9) * np.minimum(records, pack.n_a[prior.block_of_group]), None)[0]
+    odds, named = (choices.key == 2 * len(problem.kinds)) * 1.0, np.flatnonzero(choices.row >= 0)
+    rows = choices.row[named]
+    odds[named] = safe_exp(pack.log_ratio[rows] + log_odds[prior.group[pack.cells.b[rows]]]) * pack.free[rows]
+    return odds
+
+
+class _Chain:
+    """Doubtful records are redrawn at every sweep, and all records at every few. Any such schedule is exact."""
+
+    def __init__(self, problem: Problem, weights: Weights, odds: Array, rng: np.random.Generator) -> None:
+        self._problem, self._weights, self._odds, self._rng = problem, weights, odds, rng
+        self._matching = Matching(problem.choices, problem.prior.one_to_one, rng)
+        self.shares = np.zeros(len(odds))
+        self.overlap: list[float] = []
+        self.draws: list[Array] = []
+
+    def run(self, number: int, sampling: Sampling, averages: Averages) -> "_Chain":
+        choices, kinds = self._problem.choices, self._problem.kinds
+        matching, rng, stored = self._matching, self._rng, sampling.stored(number)
+        interval = _interval(choices, sampling)
+        stride = 1 + interval // 10  # Neighbouring conditionals are too alike to be worth averaging them all.
+        everyone, doubtful, start = self._movers(self._odds, interval)
+        if number:  # Later chains start with some or most of the links missing, so that R-hat means something.
+            dropped = (rng.random(len(choices.sizes)) < rng.random())[choices.record] & (choices.target > 0)
+            start = choices.shares(np.where(dropped, 0, start) + 1e-300)
+        matching.sweep(everyone, start)
+
+        def chosen(records: Array | slice = slice(None)) -> Array:
+            return links_by_kind(choices.key[matching.state[records]], len(kinds))
+
+        links, doubtful_shares = chosen(), None
+
+        for iteration in range(sampling.iterations):
+            kept = iteration - sampling.warm_up
+            drawn, rate, table = draw_parameters(self._problem, self._weights, links, rng, burning_in=kept < 0)
+            if kept < 0 and iteration == sampling.warm_up // 2:
+                everyone, doubtful, _ = self._movers(table[choices.key] * choices.factor, interval)
+            if iteration % interval == 0 or iteration == sampling.warm_up // 2 or iteration in stored or kept == 0:
+                self._sweep(everyone, table[choices.key] * choices.factor, self.shares if kept >= 0 else None)
+                links = chosen()
+                settled = links - chosen(doubtful.records)
+                factor, conflicts = (
+                    doubtful.choices.factor * matching.open_to(doubtful.records, doubtful.choices.target),
+                    matching.conflicts(),
+                )
+            elif len(doubtful.records):
+                if kept >= 0 and doubtful_shares is None:
+                    doubtful_shares = np.zeros(len(factor))
+                self._sweep(
+                    doubtful, table[doubtful.choices.key] * factor, doubtful_shares if kept % stride == 0 else None
+                )
+                links = settled + chosen(doubtful.records)
+            if kept >= 0:
+                averages.add(number, kept, drawn, rate, kinds.by_group(links.sum(axis=0)))
+                self.overlap.append(links.sum() - conflicts)
+            if iteration in stored:
+                rows = choices.row[matching.state]
+                self.draws.append(rows[rows >= 0])
+        if doubtful_shares is not None:
+            self.shares[doubtful.at] += doubtful_shares
+        return self
+
+    def _movers(self, odds: Array, interval: int) -> tuple[Movers, Movers, Array]:
+        """All records, the doubtful ones, and the rough marginals that tell them apart."""
+        choices, one_to_one = self._problem.choices, self._problem.prior.one_to_one
+        rough = beliefs(choices, odds, one_to_one)
+        doubtful = np.flatnonzero(np.maximum.reduceat(rough, choices.starts) < 1 - DOUBT * interval)
+        contested = odds if one_to_one else None
+        everyone = Movers.among(choices, np.arange(len(choices.sizes)), contested)
+        return everyone, Movers.among(choices, doubtful, contested), rough
+
+    def _sweep(self, movers: Movers, weights: Array, sums: Array | None) -> None:
+        matching, shares = self._matching, movers.choices.shares(weights)
+        if sums is not None:
+            sums += matching.conditionals(movers, weights) if matching.one_to_one else shares
+        matching.sweep(movers, shares)
+        if movers.rivals.size:
+            matching.displace(movers, weights)

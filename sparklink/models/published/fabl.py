@@ -1,0 +1,70 @@
+"""Fast beta linkage (Kundinger, Reiter and Steorts, "Efficient and Scalable Bipartite Matching").
+
+Record j of B chooses Z_j: a record i of A, or none. With γ_ij^f the level of the pair in the field f:
+
+    γ_ij^f | Z_j = i   ~  Categorical(m_f), and otherwise Categorical(u_f); a missing one is left out    (6a)
+    m_f ~ Dirichlet(α_f),  u_f ~ Dirichlet(β_f)                                     (6b, 6c)   `priors.m`, `priors.u`
+    P(Z_j = i | π) = π ÷ n_A,  P(no link | π) = 1 − π                               (6d)
+    π ~ Beta(α_π, β_π)                                                              (6e)       `priors.match_rate`
+
+One iteration of its Gibbs sampler is `gibbs.draw_parameters` and then a sweep:
+
+    m and u, from the links at each level       (7a to 7d)   `IndependentWeights.draw`
+    π, from the number of links                 (8)          `LinkPrior.draw_match_rate`
+    each pattern's weight w = Π m ÷ u           (10, 13)     `Kinds.log_product`
+    Z_j, with odds w·π ÷ (n_A·(1 − π))          (9)          `weight_table` and `Matching.sweep`
+
+Each block has its own m, u and π.
+"""
+
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+from pydantic import PositiveFloat
+
+from sparklink.models.base import Links, Model, Needs, Priors, Setting, level_counts
+from sparklink.models.core.data import Fit, Pack, Posterior
+from sparklink.models.core.link_choices import lay_out
+from sparklink.models.core.parameters import IndependentWeights
+from sparklink.models.mcmc import gibbs
+from sparklink.models.mcmc.matching_prior import LinkPrior
+from sparklink.models.published import fabl_em
+
+
+class BetaLinkage(Model, gibbs.Sampling):
+    """Independent fields, and an m, a u and a π for each block (equation 6)."""
+
+    one_to_one: ClassVar[bool]
+
+    priors: Priors = Priors()
+
+    def problem(self, setting: Setting, pack: Pack) -> tuple[gibbs.Problem, IndependentWeights]:
+        choices, kinds = lay_out(pack, pack.block, pack.blocks)
+        prior = LinkPrior(pack, pack.block, np.arange(pack.blocks), *self.priors.rate_counts, self.one_to_one)
+        m_prior, u_prior = level_counts(self.priors.m, setting), level_counts(self.priors.u, setting)
+        weights = IndependentWeights(kinds, m_prior, u_prior, pack.level_pairs)
+        return gibbs.Problem(pack, choices, kinds, prior), weights
+
+    def infer(self, setting: Setting, pack: Pack, fit: Fit, pooled: Any, rng: np.random.Generator) -> Posterior:
+        problem, weights = self.problem(setting, pack)
+        return gibbs.sample(problem, lambda: weights, fit.match_rate, self, rng)
+
+
+class Fabl(BetaLinkage):
+    """Each record of B draws its link alone (equation 5); conflicts are settled in the estimate."""
+
+    one_to_one = False
+
+    method: Literal["gibbs", "em"] = "gibbs"
+    tolerance: PositiveFloat = 1e-5
+
+    def needs(self, links: Links) -> Needs:
+        self._refuse(links, "one-to-one", "many-to-one")
+        return Needs()
+
+    def infer(self, setting: Setting, pack: Pack, fit: Fit, pooled: Any, rng: np.random.Generator) -> Posterior:
+        if self.method == "gibbs":
+            return super().infer(setting, pack, fit, pooled, rng)
+        problem, weights = self.problem(setting, pack)
+        shares, fits, _ = fabl_em.maximise(problem, weights, fit.match_rate, self.iterations, self.tolerance)
+        return fabl_em.at_fixed_parameters(problem, shares, fits, self.draws, rng)

@@ -1,0 +1,70 @@
+"""fabl by EM: its sampler, with each draw replaced by its expectation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparklink.models.core.data import BlockFits, Posterior, count_draws
+from sparklink.models.core.em_loop import run_em
+from sparklink.models.core.link_choices import by_row, links_by_kind, safe_exp, weight_table
+from sparklink.models.core.parameters import IndependentWeights
+from sparklink.models.mcmc.gibbs import Problem
+from sparklink.segments import Array, sum_by
+
+
+@dataclass(frozen=True)
+class _State:
+    shares: Array
+    """Each choice's probability."""
+    parameters: Array
+    """(K, 2L + 1) m, u and π."""
+    links: Array
+    """(K,)"""
+
+
+def maximise(
+    problem: Problem, weights: IndependentWeights, start_rate: float, iterations: int, tolerance: float
+) -> tuple[Array, BlockFits, list[float]]:
+    """Each choice's probability, each block's fit, and the objective after each step.
+
+    The objective is the log likelihood plus each prior count times the log of its parameter.
+    """
+    pack, choices, kinds, prior = problem.pack, problem.choices, problem.kinds, problem.prior
+    named = choices.row >= 0
+    odds = (choices.key == 2 * len(kinds)) * (1 - start_rate)
+    odds[named] = (safe_exp(pack.log_ratio) * start_rate / pack.n_a[pack.block[pack.cells.b]])[choices.row[named]]
+    records, objectives = np.bincount(prior.group[~pack.known], minlength=prior.groups), []
+
+    def step(state: _State) -> _State:
+        links = links_by_kind(choices.key, len(kinds), state.shares).sum(axis=0)
+        drawn = weights.draw(links, None)  # The means of equations 7a and 7b.
+        log_odds, rate, _ = prior.draw(kinds.by_group(links), None)  # That of equation 8.
+        odds = weight_table(drawn.log_ratio + log_odds[kinds.group])[choices.key] * choices.factor  # Equation 9.
+        of_levels = weights.m_prior * drawn.log_m + (weights.u_prior + weights.pairs) * drawn.log_u
+        of_rate = prior.alpha * np.log(rate) + (prior.beta + records) * np.log1p(-rate)
+        objectives.append(float(np.log(choices.totals(odds)).sum() + of_levels.sum() + of_rate.sum()))
+        parameters = np.column_stack([np.exp(drawn.log_m), np.exp(drawn.log_u), rate])
+        return _State(choices.shares(odds), parameters, kinds.by_group(links))
+
+    def change(before: _State, after: _State) -> Array:
+        return np.abs(after.parameters - before.parameters).max(axis=1)
+
+    start = _State(choices.shares(odds), np.full((pack.blocks, 1), np.inf), np.zeros(pack.blocks))
+    found = run_em(start, step, change, max_iter=iterations, tol=tolerance)
+    (m, u), rate = np.split(found.state.parameters[:, :-1], 2, axis=1), found.state.parameters[:, -1]
+    return found.state.shares, BlockFits.by_em(m, u, rate, found.state.links, found.converged), objectives
+
+
+def at_fixed_parameters(
+    problem: Problem, shares: Array, fits: BlockFits, draws: int, rng: np.random.Generator
+) -> Posterior:
+    """The posterior of the links, given each choice's probability."""
+    pack, choices = problem.pack, problem.choices
+    probability, no_match = by_row(pack, choices, shares)
+    linked = np.where(pack.known, 1.0, 1 - shares[choices.starts])
+    claimed = sum_by(choices.target, shares, choices.target.max() + 1)[1:]
+    unclaimed = np.exp(sum_by(choices.target, np.log(np.maximum(1 - shares, 1e-300)), len(claimed) + 1))[1:]
+    conflicts = (claimed - 1 + unclaimed).sum()
+    overlap = count_draws(linked.sum() - conflicts, (linked * (1 - linked)).sum(), rng)
+    stored = [choices.row[choices.draw(shares, rng)] for _ in range(draws)]
+    return Posterior(probability, no_match, pack.log_ratio, overlap, fits, [rows[rows >= 0] for rows in stored])

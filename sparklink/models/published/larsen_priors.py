@@ -1,0 +1,102 @@
+"""Larsen's priors for parameters that vary by block (sections 3.2 and 3.3, and appendix A)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import gammaln
+
+from sparklink.compare.patterns import Layout
+from sparklink.models.core.dirichlet import log_dirichlet, log_normalise
+from sparklink.segments import Array
+
+ACCEPTANCE = 0.3
+"""What the step sizes are tuned to, during burn-in."""
+
+
+@dataclass(frozen=True)
+class Hyperprior:
+    """A block's probabilities are Dirichlet with counts e^τ·softmax(θ), and θ and τ are normal.
+
+    θ is each level's log odds against its field's last level: with two levels, the paper's logit.
+    """
+
+    theta: Array
+    """(L,) or (K, L) The mean of θ."""
+    theta_sd: float
+    tau: float
+    tau_sd: float
+
+    @staticmethod
+    def around(layout: Layout, probabilities: Array, theta_sd: float, tau: float, tau_sd: float) -> "Hyperprior":
+        logs = np.log(probabilities)
+        return Hyperprior(logs - logs[..., layout.lasts][..., layout.field_of], theta_sd, tau, tau_sd)
+
+
+class Hyperparameters:
+    """θ and τ for every block and field, updated together by random-walk Metropolis."""
+
+    def __init__(self, layout: Layout, prior: Hyperprior, blocks: int) -> None:
+        self._layout, self._prior, self._tuned = layout, prior, 0
+        self._free = np.ones(layout.width)
+        self._free[layout.lasts] = 0
+        self._theta = np.broadcast_to(prior.theta, (blocks, layout.width)).copy()
+        self._tau = np.full((blocks, len(layout.sizes)), prior.tau)
+        self._step = np.ones_like(self._tau)
+        self.counts, self._constant = self._evaluate(self._theta, self._tau)
+
+    def update(self, log_probabilities: Array, rng: np.random.Generator, tune: bool) -> None:
+        """The target is the normal hyperprior times the Dirichlet density, normalising constant included."""
+        layout, prior, of = self._layout, self._prior, self._layout.field_of
+        theta = self._theta + rng.standard_normal(self._theta.shape) * self._step[:, of] * (prior.theta_sd * self._free)
+        tau = self._tau + rng.standard_normal(self._tau.shape) * self._step * prior.tau_sd
+        counts, constant = self._evaluate(theta, tau)
+        log_ratio = (
+            constant
+            - self._constant
+            + np.add.reduceat((counts - self.counts) * log_probabilities, layout.starts, axis=1)
+        )
+        accept = rng.standard_exponential(tau.shape) > -log_ratio
+        for old, new in ((self._tau, tau), (self._constant, constant)):
+            np.copyto(old, new, where=accept)
+        for old, new in ((self._theta, theta), (self.counts, counts)):
+            np.copyto(old, new, where=accept[:, of])
+        if tune:
+            self._tuned += 1
+            self._step *= np.exp((accept - ACCEPTANCE) / np.sqrt(self._tuned))
+
+    def _evaluate(self, theta: Array, tau: Array) -> tuple[Array, Array]:
+        """The Dirichlet counts, and the part of the log target that does not involve the probabilities."""
+        layout, prior = self._layout, self._prior
+        counts = np.exp(np.clip(log_normalise(layout, theta) + tau[:, layout.field_of], -40, 40))
+        by_level = -gammaln(counts) - ((theta - prior.theta) / prior.theta_sd) ** 2 / 2
+        of_tau = gammaln(np.add.reduceat(counts, layout.starts, axis=1)) - ((tau - prior.tau) / prior.tau_sd) ** 2 / 2
+        return counts, np.add.reduceat(by_level, layout.starts, axis=1) + of_tau
+
+
+class OrderedLevels:
+    """m and u for every block, with m ≥ u at each field's closest level.
+
+    Their priors are fixed Dirichlet counts, or hierarchical.
+    """
+
+    def __init__(
+        self, layout: Layout, priors: "tuple[Array | Hyperprior, Array | Hyperprior]", m: Array, u: Array
+    ) -> None:
+        """`m` and `u` are (K, L) starting values; a field that is out of order starts with u equal to m."""
+        self._layout = layout
+        self._priors = [Hyperparameters(layout, one, len(m)) if isinstance(one, Hyperprior) else one for one in priors]
+        self.log_m = np.log(m)
+        self.log_u = np.log(np.where((m >= u)[:, layout.starts][:, layout.field_of], u, m))
+
+    def draw(self, matched: Array, unmatched: Array, rng: np.random.Generator, tune: bool) -> None:
+        """Proposing from the unrestricted conditionals and refusing what is out of order truncates them exactly."""
+        layout = self._layout
+        log_m, log_u = (
+            log_dirichlet(layout, counts + (prior.counts if isinstance(prior, Hyperparameters) else prior), rng)
+            for prior, counts in zip(self._priors, (matched, unmatched), strict=True)
+        )
+        ordered = (log_m[:, layout.starts] >= log_u[:, layout.starts])[:, layout.field_of]
+        self.log_m, self.log_u = np.where(ordered, log_m, self.log_m), np.where(ordered, log_u, self.log_u)
+        for prior, logs in zip(self._priors, (self.log_m, self.log_u), strict=True):
+            if isinstance(prior, Hyperparameters):
+                prior.update(logs, rng, tune)

@@ -1,0 +1,77 @@
+"""What any way of linking hands back."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from sparklink.decide import losses
+from sparklink.engines.parcels import Parcel, column, to_table
+from sparklink.pipeline.data.shards import report
+from sparklink.segments import Array
+
+
+@dataclass(frozen=True)
+class Decisions:
+    """Counts of what was decided. The histograms are those of `losses.histogram`."""
+
+    links: Array
+    others: Array
+    """The candidates that are not links."""
+    reviews: int
+    ties: int
+
+    @staticmethod
+    def tally(probability: Array, link: Array, review: Array, ties: int) -> Parcel:
+        """One task's part, for `of`."""
+        links, others = (losses.histogram(probability[some]).ravel() for some in (link, ~link))
+        return report("decisions", links=links, others=others, reviews=review.sum(), ties=ties)
+
+    @staticmethod
+    def of(tallies: pa.Table | None) -> "Decisions":
+        counts = (0 if tallies is None else int(column(tallies, name).sum()) for name in ("reviews", "ties"))
+        return Decisions(histogram_in(tallies, "links"), histogram_in(tallies, "others"), *counts)
+
+    @property
+    def count(self) -> int:
+        return int(self.links[0].sum())
+
+    @property
+    def expected_right(self) -> float:
+        return float(self.links[1].sum())
+
+
+def tally_patterns(patterns: Array) -> Parcel:
+    """One task's count of the links with each pattern, for `totals_in`."""
+    distinct, count = np.unique(patterns, return_counts=True)
+    return Parcel("patterns", 0, to_table(group=np.zeros_like(distinct), pattern=distinct, count=count))
+
+
+def not_below(draws: Array, found: float) -> Array:
+    """Draws of the matches, raised if on average they are fewer than the links are expected to hold."""
+    return np.maximum(draws, found) if draws.mean() < found else draws
+
+
+def histogram_in(tallies: pa.Table | None, name: str) -> Array:
+    return np.zeros((2, losses.BINS)) if tallies is None else column(tallies, name).sum(axis=0).reshape(2, -1)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    tables: dict[str, Any]
+    decisions: Decisions
+    matches: Array
+    """Draws of the number of matching pairs."""
+    passes: list[dict[str, Any]]
+    """For summary.json."""
+    fits: list[dict[str, Any]]
+    """For model.json."""
+    combinations: dict[str, int]
+    """The entities in each combination of files."""
+    overlaps: dict[tuple[str, str], Array]
+    """For pairs of duplicate-free files, draws of the people in both."""
+    next_entity: int
+    warnings: list[str] = field(default_factory=list)
+    more: dict[str, Any] = field(default_factory=dict)
+    """Further keys of summary.json."""

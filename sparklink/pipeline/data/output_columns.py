@@ -1,0 +1,36 @@
+"""What a result shows of a record: its id, and the columns that the job carries along untouched."""
+
+from collections.abc import Sequence
+
+import pyarrow as pa
+
+from sparklink.pipeline.data.shards import CARRIED, ID, File
+from sparklink.records.cleaning.columns import as_text
+from sparklink.segments import Array
+
+
+def common_face(files: Sequence[File]) -> pa.StructType:
+    """One type for the `face` of every file. A column keeps its type if all agree on it, and is text otherwise."""
+    types: dict[str, set[pa.DataType]] = {}
+    for file in files:
+        for column in file.face:
+            types.setdefault(column.name, set()).add(column.type)
+    return pa.struct([(name, kinds.pop() if len(kinds) == 1 else pa.string()) for name, kinds in types.items()])
+
+
+def face_of(records: pa.Table, rows: Array, face: pa.StructType) -> pa.StructArray:
+    """The id and the carried columns of some records, with null for a column that their file lacks."""
+    columns = []
+    for wanted in face:
+        if wanted.name not in records.column_names:
+            columns.append(pa.nulls(len(rows), wanted.type))
+            continue
+        values = records[wanted.name].take(rows).combine_chunks()
+        columns.append(values if values.type == wanted.type else as_text(values))
+    return pa.StructArray.from_arrays(columns, fields=list(face))
+
+
+def shown(faces: pa.Array, id_name: str, prefix: str) -> tuple[dict[str, pa.Array], dict[str, pa.Array]]:
+    """The id and the carried columns, by the names that a result gives them."""
+    parts = dict(zip((column.name for column in faces.type), faces.flatten(), strict=True))
+    return {id_name: parts.pop(ID)}, {prefix + name.removeprefix(CARRIED): values for name, values in parts.items()}

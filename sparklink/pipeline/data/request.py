@@ -1,0 +1,27 @@
+"""What a run is asked to do."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from sparklink.records.formats.sources import Source
+from sparklink.spec.job import Job
+
+
+@dataclass(frozen=True)
+class Earlier:
+    """A result that this run continues."""
+
+    entities: Source
+    summary: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Request:
+    job: Job
+    sources: Sequence[Source]
+    seed: int = 0
+    known: Source | None = None
+    fitted: dict[str, Any] | None = None
+    """A model.json to apply."""
+    earlier: Earlier | None = None

@@ -1,0 +1,141 @@
+"""The tables of pairs, as users see them: by ids, with the first file's on the left."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+
+from sparklink.compare.patterns import Layout
+from sparklink.engines.base import Engine, Port
+from sparklink.engines.parcels import Inbox, Parcel, column, scatter, to_table
+from sparklink.pipeline.data.output_columns import face_of, shown
+from sparklink.pipeline.data.shards import ID, File, home, rows_of
+from sparklink.segments import Array
+
+LEVEL = "level_"
+
+
+@dataclass(frozen=True)
+class PairFormat:
+    """It takes tables with `face_a` and `face_b`, of the models' A and B."""
+
+    faces: tuple[pa.StructType, pa.StructType]
+    """Of the models' A and B."""
+    swapped: bool
+    """Whether the first file is the models' B."""
+    all_fields: tuple[str, ...]
+    """Those of every pass."""
+    fields: tuple[str, ...]
+    layout: Layout
+    number: int
+    with_sources: bool
+    """Whether the pairs come from several pairs of files, and say which."""
+    of_entities: bool = False
+    """Whether the probabilities are those of being in one entity."""
+
+    def links(self, pairs: pa.Table, decisions: dict[str, pa.Array] | None = None) -> pa.Table:
+        digits = self.layout.digits(column(pairs, "pattern")).astype(np.int8)
+        levels = {LEVEL + name: pa.nulls(len(pairs), pa.int8()) for name in self.all_fields}
+        for name, digit, size in zip(self.fields, digits.T, self.layout.sizes, strict=True):
+            levels[LEVEL + name] = pa.array(digit, mask=digit == size)
+        (ids, carried), number = self._faces(pairs), np.full(len(pairs), self.number, np.int32)
+        return pa.table(
+            {
+                **ids,
+                "probability": pairs["probability"],
+                **(decisions or {}),
+                **levels,
+                "pass": number,
+                **self._sources(pairs),
+                **carried,
+            }
+        )
+
+    def candidates(self, pairs: pa.Table, link: Array, review: Array) -> pa.Table:
+        return self.links(
+            pairs,
+            {
+                "decision": _decision_words(link, review),
+                **{name: pairs[name] for name in ("no_match", "weight", "tie", "known")},
+                **({"follows": pairs["follows"]} if self.of_entities else {}),
+            },
+        )
+
+    def draws(self, pairs: pa.Table) -> pa.Table:
+        return pa.table({"draw": pairs["draw"], **self._faces(pairs)[0], **self._sources(pairs)})
+
+    def _sources(self, pairs: pa.Table) -> dict[str, pa.ChunkedArray]:
+        return {name: pairs[name] for name in ("source_a", "source_b") if self.with_sources}
+
+    def schema(self, table: str) -> pa.Schema:
+        numbers = dict.fromkeys(["probability", "no_match", "weight"], pa.float64()) | {
+            "pattern": pa.int64(),
+            "draw": pa.int32(),
+        }
+        others = {
+            "face_a": self.faces[0],
+            "face_b": self.faces[1],
+            "source_a": pa.string(),
+            "source_b": pa.string(),
+            "tie": pa.bool_(),
+            "known": pa.bool_(),
+            "follows": pa.bool_(),
+        }
+        pairs, none = pa.schema(numbers | others).empty_table(), np.zeros(0, dtype=bool)
+        return {
+            "links": self.links(pairs),
+            "candidates": self.candidates(pairs, none, none),
+            "draws": self.draws(pairs),
+        }[table].schema
+
+    def _faces(self, pairs: pa.Table) -> tuple[dict[str, pa.Array], dict[str, pa.Array]]:
+        first, second = (
+            shown(pairs[f"face_{side}"].combine_chunks(), f"id_{name}", f"{name}_")
+            for side, name in zip("ba" if self.swapped else "ab", "ab", strict=True)
+        )
+        return first[0] | second[0], first[1] | second[1]
+
+
+def candidate_table(
+    a: Array, b: Array, pattern: Array, probability: Array, no_match: Array, weight: Array, tie: Array
+) -> pa.Table:
+    """Pairs as a model hands them on to be decided."""
+    return to_table(
+        a=a, b=b, pattern=pattern, probability=np.minimum(probability, 1.0), no_match=no_match, weight=weight, tie=tie
+    )
+
+
+def _decision_words(link: Array, review: Array) -> pa.Array:
+    return pa.array(["non-link", "link", "review"]).take(link + 2 * review)
+
+
+def with_decisions(candidates: pa.Table, link: Array, review: Array) -> pa.Table:
+    return candidates.set_column(candidates.column_names.index("decision"), "decision", _decision_words(link, review))
+
+
+def with_face(pairs: pa.Table, side: str, records: pa.Table, face: pa.StructType) -> pa.Table:
+    """Pairs with `face_a` or `face_b`, at the shard of that record."""
+    return pairs.append_column(f"face_{side}", face_of(records, rows_of(records, column(pairs, side)), face))
+
+
+def name_draws(engine: Engine, pair_format: PairFormat, a: File, b: File, draws: Port) -> Port:
+    """The stored draws of the matching, with ids in place of numbers."""
+    at_a = engine.defer("decide", _name_a, {"records": a.faces, "draws": draws}, len(a.shards))
+    inputs = {"records": b.faces, "draws": at_a["draws"]}
+    return engine.run("decide", partial(_name_b, pair_format), inputs, len(b.shards))["draws"]
+
+
+def _with_id(inbox: Inbox, side: str) -> pa.Table:
+    return with_face(inbox["draws"], side, inbox["records"], pa.struct([inbox["records"].schema.field(ID)]))
+
+
+def _name_a(task: int, inbox: Inbox) -> Iterator[Parcel]:
+    if "draws" in inbox:
+        yield from scatter("draws", _with_id(inbox, "a"), home(column(inbox["draws"], "b")))
+
+
+def _name_b(pair_format: PairFormat, task: int, inbox: Inbox) -> Iterator[Parcel]:
+    if "draws" in inbox:
+        yield Parcel("draws", task, pair_format.draws(_with_id(inbox, "b")))

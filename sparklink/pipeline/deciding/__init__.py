@@ -1,0 +1,1 @@
+"""From candidates to links and entities. The arithmetic is in `sparklink.decide`; this moves the pairs."""

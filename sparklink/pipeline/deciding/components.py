@@ -1,0 +1,65 @@
+"""Connected components of pairs that are spread over shards."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from sparklink import hashing
+from sparklink.decide.clustering import components_of
+from sparklink.engines.base import Engine, Port
+from sparklink.engines.parcels import Inbox, Parcel, column, scatter, to_table
+from sparklink.pipeline.data.shards import home, report
+from sparklink.segments import Array, position_in
+
+PAIRS_PER_TASK = 1_000_000
+
+
+def lowest_connected(a: Array, b: Array) -> tuple[Array, Array]:
+    """The records of some pairs, and for each the lowest number that it is connected to."""
+    records, ends = np.unique(np.concatenate([a, b]), return_inverse=True)
+    component = components_of(len(records), ends[: len(a)], ends[len(a) :])
+    return records, records[np.unique(component, return_index=True)[1]][component]
+
+
+def by_component(engine: Engine, pairs: Port, edges: Port, count: int, shards: int) -> tuple[Port, int]:
+    """Regroup a port of pairs `a`, `b`, sent to b's shard, so that each component of `edges` is in one task.
+
+    In each round, a shard joins what its records' edges connect, and replaces those edges by stars. A chain
+    takes about log₂ of its length in rounds, and each round is kept, so no lineage builds up.
+    """
+    tasks = -(-count // PAIRS_PER_TASK)
+    if tasks <= 1:
+        return engine.defer("decide", _together, {"pairs": pairs}, shards)["pairs"], 1
+    stage = engine.run("decide", _contract, {"edges": edges}, shards)
+    while True:
+        stage = engine.run("decide", _contract, {"edges": stage["edges"]}, shards)
+        changed = engine.collect(stage, "changed")
+        if not changed or not column(changed["changed"], "edges").any():
+            break
+    inputs = {"pairs": pairs, "labels": stage["labels"]}
+    return engine.defer("decide", partial(_regroup, tasks), inputs, shards)["pairs"], tasks
+
+
+def _together(task: int, inbox: Inbox) -> Iterator[Parcel]:
+    yield Parcel("pairs", 0, inbox["pairs"])
+
+
+def _contract(task: int, inbox: Inbox) -> Iterator[Parcel]:
+    a, b = column(inbox["edges"], "a"), column(inbox["edges"], "b")
+    records, lowest = lowest_connected(a, b)
+    yield report("changed", edges=np.count_nonzero(np.minimum(a, b) != lowest[np.searchsorted(records, a)]))
+    stars = to_table(a=lowest, b=records)
+    yield Parcel("labels", task, stars, np.flatnonzero(home(records) == task))
+    leaves = np.flatnonzero(records != lowest)
+    away = leaves[home(records[leaves]) != home(lowest[leaves])]
+    yield from scatter("edges", stars, home(np.append(records[leaves], lowest[away])), np.append(leaves, away))
+
+
+def _regroup(tasks: int, task: int, inbox: Inbox) -> Iterator[Parcel]:
+    if "pairs" in inbox:
+        pairs, label = inbox["pairs"], column(inbox["pairs"], "b").copy()
+        if "labels" in inbox:
+            place = position_in(column(inbox["labels"], "b"), label)
+            label[place >= 0] = column(inbox["labels"], "a")[place[place >= 0]]
+        yield from scatter("pairs", pairs, hashing.bucket(tasks, label))

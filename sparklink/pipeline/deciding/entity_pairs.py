@@ -1,0 +1,156 @@
+"""The partition sampler's task: pairs' own probabilities go in, and those of being in one entity come out."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from sparklink import hashing
+from sparklink.decide import losses
+from sparklink.decide.clustering import Groups, evidence_of
+from sparklink.decide.partitions import LEAST_PROBABILITY, Partitions, log_odds_alone, sample_partitions
+from sparklink.engines.parcels import Inbox, Parcel, column, to_table
+from sparklink.pipeline.data.shards import home, report
+from sparklink.pipeline.data.tables import PairFormat
+from sparklink.segments import Array, position_in
+
+MAX_WITNESSES = 3
+"""A few identical records confirm one another. Many more are a row that was copied, or a blank form: counted in full,
+twenty rows with nothing but a given name would bind together everyone who has it."""
+
+_OF_AN_END = ("size", "files", "entity", "first", "copies", "face", "record")
+
+
+@dataclass(frozen=True)
+class Partitioning:
+    """Everything that the sampler depends on."""
+
+    file_of_shard: Array
+    sources: tuple[str, ...]
+    bits: tuple[int, ...]
+    """Each file's bit if it is free of duplicates, else 0."""
+    pairing: float
+    """See `partitions`."""
+    min_probability: float
+    draws: int
+    seed: int
+    format: PairFormat
+
+    def file_of(self, numbers: Array) -> Array:
+        return self.file_of_shard[home(numbers)]
+
+    def bits_of(self, numbers: Array) -> Array:
+        return np.array(self.bits, np.int64)[self.file_of(numbers)]
+
+    def first_file_first(self, pairs: pa.Table) -> pa.Table:
+        """With each pair's faces in the order of their files, and their sources named."""
+        files = np.array([self.file_of(column(pairs, f"record_{side}")) for side in "ab"])
+        faces, rows = _both(pairs, "face"), np.arange(len(pairs))
+        columns = {}
+        for side, end in zip("ab", (files[0] > files[1], files[0] <= files[1]), strict=True):
+            columns[f"face_{side}"] = faces.take(rows + end * len(pairs))
+            columns[f"source_{side}"] = pa.array(self.sources).take(files[end * 1, rows])
+        return with_columns(pairs, **columns)
+
+
+def with_columns(table: pa.Table, **columns: Any) -> pa.Table:
+    return to_table(**dict(zip(table.column_names, table.columns, strict=True)) | columns)
+
+
+def _both(pairs: pa.Table, name: str) -> pa.Array:
+    return pa.concat_arrays([pairs[f"{name}_{side}"].combine_chunks() for side in "ab"])
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """The records and earlier entities at the ends `a` and `b` of some pairs, in the order of their numbers."""
+
+    pairs: pa.Table
+
+    @cached_property
+    def _distinct(self) -> tuple[Array, Array, Array]:
+        ends = np.concatenate([column(self.pairs, side) for side in "ab"])
+        return np.unique(ends, return_index=True, return_inverse=True)
+
+    @property
+    def numbers(self) -> Array:
+        return self._distinct[0]
+
+    @property
+    def ends(self) -> Array:
+        """(2, pairs) Places among the nodes."""
+        return self._distinct[2].reshape(2, -1)
+
+    def own(self, name: str) -> Array:
+        """Each node's `size`, `files` or `entity`."""
+        return _both(self.pairs, name).to_numpy()[self._distinct[1]]
+
+    def pairs_of(self, a: Array, b: Array) -> pa.Table:
+        """Further pairs of these nodes, with the same columns, and nothing else known of them."""
+        columns = {name: np.zeros(len(a), kind.to_pandas_dtype()) for name, kind in self._of_a_pair}
+        for side, node in (("a", a), ("b", b)):
+            columns[side] = self.numbers[node]
+            columns |= {f"{name}_{side}": _both(self.pairs, name).take(self._distinct[1][node]) for name in _OF_AN_END}
+        return to_table(**columns).select(self.pairs.column_names)
+
+    @property
+    def _of_a_pair(self) -> list[tuple[str, pa.DataType]]:
+        return [(one.name, one.type) for one in self.pairs.schema if one.name.rpartition("_")[0] not in _OF_AN_END]
+
+
+def partition_pairs(how: Partitioning, task: int, inbox: Inbox) -> Iterator[Parcel]:
+    """Ports: `pairs`, with those that entities imply, and whether each is `scored` and `listed`; `draws`; `tally`."""
+    pairs = inbox["pairs"]
+    pairs = pairs.take(np.lexsort((column(pairs, "record_b"), column(pairs, "record_a"))))
+    pairs = with_columns(pairs, scored=~column(pairs, "follows"))
+    nodes, records = Nodes(pairs), np.array([column(pairs, f"record_{side}") for side in "ab"])
+    log_odds = log_odds_alone(records, how.bits_of(records[::-1]), column(pairs, "probability"))
+    groups, keys = Groups(nodes.own("size"), nodes.own("files")), hashing.mix(how.seed, nodes.numbers)
+    a, b = nodes.ends
+    evidence = evidence_of(log_odds, column(pairs, "known"))
+    evidence = np.where(evidence > 0, evidence / _repetition(pairs), evidence)
+    found = sample_partitions(groups, keys, a, b, evidence, pairing=how.pairing, draws=how.draws)
+
+    together = found.together.tocoo()
+    given, sampled = np.minimum(a, b) * len(keys) + np.maximum(a, b), together.row * np.int64(len(keys)) + together.col
+    place = position_in(sampled, given)
+    implied = np.setdiff1d(np.arange(len(sampled)), place)
+    probability = np.append(_probability(pairs, np.append(together.data, 0)[place]), together.data[implied])
+    pairs = pa.concat_tables([pairs, nodes.pairs_of(together.row[implied], together.col[implied])])
+    a, b = np.append(a, together.row[implied]), np.append(b, together.col[implied])
+    follows = column(pairs, "follows")
+    probability[follows] = np.where(groups.size > 1, 1, found.joined)[b[follows]]
+
+    listed = column(pairs, "known") | (is_new(pairs) & (probability >= how.min_probability))
+    yield Parcel("pairs", task, with_columns(pairs, probability=probability, no_match=1 - probability, listed=listed))
+    yield report("tally", probabilities=losses.histogram(probability[listed]).ravel())
+    if how.draws:
+        yield from _draws(how, task, pairs, a, b, found)
+
+
+def is_new(pairs: pa.Table) -> Array:
+    """Whether each pair has a record that no earlier result had."""
+    return (column(pairs, "entity_a") < 0) | (column(pairs, "entity_b") < 0)
+
+
+def _repetition(pairs: pa.Table) -> Array:
+    """What each pair's evidence for a link is divided by, so that a row's copies are `MAX_WITNESSES` at most."""
+    of_a, of_b = (np.maximum(column(pairs, f"copies_{side}") / MAX_WITNESSES, 1) for side in "ab")
+    return np.where(column(pairs, "first_a") == column(pairs, "first_b"), 1, of_a * of_b)
+
+
+def _probability(pairs: pa.Table, sampled: Array) -> Array:
+    """A known pair keeps its own. So does one that is no edge, unless other records put its two together."""
+    own = column(pairs, "probability")
+    return np.where(column(pairs, "known") | ((own <= LEAST_PROBABILITY) & (sampled == 0)), own, sampled)
+
+
+def _draws(how: Partitioning, task: int, pairs: pa.Table, a: Array, b: Array, found: Partitions) -> Iterator[Parcel]:
+    follows, shown = column(pairs, "follows"), how.first_file_first(pairs)
+    for number, label in enumerate(found.draws):
+        together = np.where(follows, np.bincount(label)[label[b]] > 1, label[a] == label[b])
+        drawn = with_columns(shown, draw=np.full(len(pairs), number, np.int32))
+        yield Parcel("draws", task, how.format.draws(drawn), np.flatnonzero(together))

@@ -1,0 +1,38 @@
+"""The records that a later pass works on."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sparklink.blocking.rules import Key
+from sparklink.engines.base import Engine, Port
+from sparklink.engines.parcels import Inbox, Parcel, column
+from sparklink.pipeline.data.shards import NUMBER, File, report
+from sparklink.records.cleaning.columns import clean_listed
+
+
+def subset(engine: Engine, file: File, linked: Sequence[Port], side: str, key: Key | None, region: str | None) -> File:
+    """The records that are not the `side` of a linked pair and, if a region is given, are in it."""
+    if not linked and region is None:
+        return file
+    task = partial(_subset, side, key, region)
+    stage = engine.run("read", task, {"records": file.records, "linked": linked}, len(file.shards))
+    return file.subset(stage["records"], int(column(engine.collect(stage, "count")["count"], "records").sum()))
+
+
+def _subset(side: str, key: Key | None, region: str | None, task: int, inbox: Inbox) -> Iterator[Parcel]:
+    if "records" not in inbox:
+        return
+    records = inbox["records"]
+    kept = np.ones(len(records), dtype=bool)
+    if "linked" in inbox:
+        kept &= ~np.isin(column(records, NUMBER), column(inbox["linked"], side))
+    if key and region is not None:
+        wanted = key.values(pa.table({key.input.name: clean_listed([region], key.input)}))[0]
+        kept &= pc.equal(key.values(records), wanted).to_numpy(zero_copy_only=False)
+    yield report("count", records=kept.sum())
+    if kept.any():
+        yield Parcel("records", task, records.filter(kept))

@@ -1,0 +1,120 @@
+"""The main comparison: records go to their blocks' tasks, and counts of patterns come out."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+
+from sparklink import hashing
+from sparklink.blocking import rules as blocking
+from sparklink.blocking.rules import KeyReader, Rule
+from sparklink.blocking.selection import select_pairs
+from sparklink.blocking.tasks import RuleTasks
+from sparklink.compare import fields as compared
+from sparklink.compare.chunk import Side, block_sizes, compare_chunk
+from sparklink.compare.patterns import Totals
+from sparklink.compare.tally import Counting, Counts
+from sparklink.engines.base import Engine, Stage
+from sparklink.engines.parcels import Inbox, Parcel, column, from_table, scatter, to_table
+from sparklink.pipeline.data.shards import NUMBER, File, all_shards, home, report
+from sparklink.pipeline.scoring.packing import Packing
+from sparklink.segments import Array, position_in
+
+COMMONEST = 100
+"""The patterns that each task reports to the driver, for the record."""
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Everything that the comparison depends on."""
+
+    fields: tuple[compared.Field, ...]
+    rules: tuple[Rule, ...]
+    apart: tuple[Rule, ...]
+    tasks: tuple[RuleTasks, ...]
+    counting: Counting
+    n_a: int | None
+    """A's records, if the odds go by the file; None if they go by the block."""
+    packing: Packing
+    block_totals: bool
+    pooled_totals: bool
+    slices: int
+    """The merge tasks for each shard of B."""
+
+    def merge_task(self, numbers: Array) -> Array:
+        return home(numbers) * self.slices + numbers % self.slices
+
+
+def compare(engine: Engine, comparison: Comparison, a: File, b: File) -> Stage:
+    """Ports: `cells` and `tallies` for the merge, `totals` for the samplers; `pooled`, `pairs` and `commonest`."""
+    inputs = {"a": a.records, "b": b.records}
+    routed = engine.defer("compare", partial(_route, comparison), inputs, all_shards([a, b]))
+    inputs = {"a": routed["a"], "b": routed["b"]}
+    return engine.run("compare", partial(_compare, comparison), inputs, comparison.tasks[-1].stop, lasting=True)
+
+
+def _route(comparison: Comparison, task: int, inbox: Inbox) -> Iterator[Parcel]:
+    needed = [
+        NUMBER,
+        *compared.columns_of(comparison.fields),
+        *blocking.columns_of(comparison.rules + comparison.apart),
+    ]
+    for side, records in inbox.items():
+        reader, records = KeyReader(records), records.select(list(dict.fromkeys(needed)))
+        for rule, tasks in zip(comparison.rules, comparison.tasks, strict=True):
+            for block in reader.blocks(rule, spread=side == "b"):
+                rows, to = tasks.route(block, column(records, NUMBER), is_a=side == "a")
+                yield from scatter(side, records.append_column("block", pa.array(block)), to, rows)
+
+
+def _compare(comparison: Comparison, task: int, inbox: Inbox) -> Iterator[Parcel]:
+    if len(inbox) < 2:
+        return
+    number = next(k for k, tasks in enumerate(comparison.tasks) if task < tasks.stop)
+    a, b = (Side(inbox[side], column(inbox[side], NUMBER), column(inbox[side], "block")) for side in "ab")
+    chunk = select_pairs(a, b, comparison.rules[number], comparison.rules[:number] + comparison.apart)
+    if comparison.n_a is None:
+        large = comparison.tasks[number].large
+        place = position_in(large.block, b.block)
+        n_a = np.where(place < 0, block_sizes(a.block, b.block), np.append(large.n_a, 0)[place])
+    else:
+        n_a = np.full(len(b.block), comparison.n_a)
+    group = b.block if comparison.block_totals else np.zeros_like(b.block)
+    counts = compare_chunk(comparison.fields, chunk, comparison.counting, group, n_a)
+
+    yield from scatter("cells", to_table(**vars(counts.cells)), comparison.merge_task(counts.cells.b))
+    yield from _tallies(comparison, counts, b.numbers, n_a)
+    if comparison.block_totals:
+        rows, to = comparison.packing.of_totals(counts.totals.group)
+        yield from scatter("totals", to_table(**vars(counts.totals)), to, rows)
+    pooled = counts.totals.pooled()
+    if comparison.pooled_totals:
+        yield from scatter("pooled", to_table(**vars(pooled)), hashing.bucket(8, pooled.pattern))
+    yield Parcel("commonest", 0, to_table(**vars(pooled)), np.argsort(-pooled.count, kind="stable")[:COMMONEST])
+    yield report("pairs", rule=number, pairs=counts.seen.sum())
+
+
+def _tallies(comparison: Comparison, counts: Counts, numbers: Array, n_a: Array) -> Iterator[Parcel]:
+    columns = {"b": numbers, "remainder": counts.remainder}
+    if comparison.n_a is None:
+        columns["n_a"] = n_a
+    if comparison.counting.margins:
+        columns["margins"] = counts.margins
+    rows = np.flatnonzero(counts.seen if len(columns) > 2 else counts.remainder)
+    yield from scatter("tallies", to_table(**columns), comparison.merge_task(numbers[rows]), rows)
+
+
+def pooled_totals(engine: Engine, compared_pairs: Stage) -> Totals:
+    """The pairs with each pattern, over all blocks."""
+    stage = engine.run("merge", _add_totals, {"pooled": compared_pairs["pooled"]}, 8)
+    return totals_in(engine.collect(stage, "pooled").get("pooled"))
+
+
+def totals_in(table: pa.Table | None) -> Totals:
+    return from_table(Totals, table).merged()
+
+
+def _add_totals(task: int, inbox: Inbox) -> Iterator[Parcel]:
+    yield Parcel("pooled", 0, to_table(**vars(totals_in(inbox["pooled"]))))

@@ -1,0 +1,134 @@
+"""The samplers' stage: each task runs the model on one pack of blocks."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from sparklink.compare.cells import Cells
+from sparklink.compare.patterns import Totals
+from sparklink.decide.rivals import settle
+from sparklink.engines.base import Engine, Port, Stage
+from sparklink.engines.parcels import Inbox, Parcel, column, from_table, scatter, to_table
+from sparklink.hashing import MISSING
+from sparklink.models.base import Model, Setting
+from sparklink.models.core.data import Fit, Pack, Posterior
+from sparklink.pipeline.data.shards import home
+from sparklink.pipeline.data.tables import candidate_table
+from sparklink.pipeline.scoring.block_fits import describe_blocks
+from sparklink.pipeline.scoring.packing import EVERYTHING, Packing
+from sparklink.segments import Array, numbered, position_in, sorted_by
+
+OWN_PARAMETERS = 500
+"""Where u comes from all pairs, blocks with fewer records of B share their parameters."""
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """Everything that the samplers depend on."""
+
+    model: Model
+    setting: Setting
+    fit: Fit
+    pooled: Any
+    packing: Packing
+    min_probability: float
+    seed: int
+    number: int
+    """The pass, from 1."""
+
+
+def sample(engine: Engine, how: Sampling, inputs: dict[str, Port]) -> Stage:
+    """Ports: `candidates` at A's shards, `draws`, `blocks`, and for the driver `sums` and `troubled`."""
+    return engine.run("sample", partial(_sample, how), inputs, how.packing.tasks, lasting=True)
+
+
+def _sample(how: Sampling, task: int, inbox: Inbox) -> Iterator[Parcel]:
+    if "records" not in inbox:
+        return
+    start = perf_counter()
+    pack, numbers, blocks, known = _pack(how, inbox)
+    posterior = how.model.infer(
+        how.setting, pack, how.fit, how.pooled, np.random.default_rng([how.seed, how.number, task])
+    )
+    yield from _candidates(how, pack, numbers, known, posterior)
+    if posterior.draws:
+        rows = np.concatenate(posterior.draws)
+        draw = np.repeat(np.arange(len(posterior.draws), dtype=np.int32), list(map(len, posterior.draws)))
+        table = to_table(draw=draw, a=pack.cells.a[rows], b=numbers[pack.cells.b[rows]])
+        yield from scatter("draws", table, home(pack.cells.a[rows]))
+    rate, links = how.fit.match_rate, how.setting.links
+    yield from describe_blocks(pack, blocks, posterior, rate, links, how.number, task, perf_counter() - start)
+
+
+def _pack(how: Sampling, inbox: Inbox) -> tuple[Pack, Array, pa.Table, Array]:
+    """The pack, its records' numbers, its blocks' names, and which rows are known matches."""
+    records, setting, split = inbox["records"], how.setting, how.packing.split
+    numbers, name = column(records, "b"), column(records, "block")
+    by_file = how.model.needs(setting.links).scope == "file"
+    if by_file:
+        block = numbered(name)[0]
+        name = np.where((np.bincount(block)[block] < OWN_PARAMETERS) & (name != EVERYTHING), MISSING, name)
+    block, first = numbered(name)
+    place = position_in(split.block, name[first])
+    n_b = np.where(place < 0, np.bincount(block), np.append(split.n_b, 0)[place])
+    totals = from_table(Totals, inbox.get("totals"))
+    totals = Totals(position_in(name[first], totals.group), totals.pattern, totals.count)
+    here = totals.group >= 0
+
+    found = from_table(Cells, inbox.get("cells"))
+    record = position_in(numbers, found.b)
+    order = sorted_by(record, len(numbers))
+    cells = Cells(record, found.a, found.pattern, found.pairs).take(order)
+    log_ratio, known = (column(inbox["cells"], x)[order] if len(cells) else np.zeros(0) for x in ("log_ratio", "known"))
+    free = np.ones(len(cells))
+    if "rivals" in inbox:
+        free = np.append(column(inbox["rivals"], "free"), 1)[position_in(column(inbox["rivals"], "a"), cells.a)]
+    margins, traits = (
+        column(records, x) if x in records.column_names else np.zeros((len(numbers), 0)) for x in ("margins", "traits")
+    )
+    pack = Pack(
+        layout=setting.layout,
+        n_a=column(records, "n_a")[first],
+        n_b=n_b,
+        links_elsewhere=how.fit.match_rate * (setting.n_b - n_b) if by_file else np.zeros(len(n_b)),
+        totals=Totals(totals.group[here], totals.pattern[here], totals.count[here]).merged(),
+        block=block,
+        remainder=column(records, "remainder"),
+        known=np.bincount(cells.b, known, len(numbers)) > 0,
+        margins=margins,
+        traits=traits,
+        cells=cells,
+        log_ratio=log_ratio,
+        free=free,
+    )
+    names = [
+        "rest" if one == MISSING else "all" if one == EVERYTHING else f"{one % 2**48:012x}"
+        for one in name[first].tolist()
+    ]
+    keys = records["key"].take(pa.array(first, mask=name[first] == MISSING))
+    return pack, numbers, pa.table({"block": names, "key": keys}), known.astype(bool)
+
+
+def _candidates(how: Sampling, pack: Pack, numbers: Array, known: Array, posterior: Posterior) -> Iterator[Parcel]:
+    cells, setting = pack.cells, how.setting
+    rows = np.flatnonzero((posterior.probability >= how.min_probability) & ~known)
+    a, b, weight, probability = (
+        cells.a[rows],
+        numbers[cells.b[rows]],
+        posterior.weight[rows],
+        posterior.probability[rows],
+    )
+    tied = np.zeros(len(rows), dtype=bool)
+    if setting.links != "many-to-many":
+        tied, probability, copies = settle(b, a, weight, probability, how.fit.copies[0] / setting.n_a)
+        # A cell's only named record still ties with its unnamed ones.
+        tied |= ((cells.pairs[cells.firsts] > cells.named)[cells.cell[rows]]) & ~copies
+    if setting.one_file:
+        a, b = np.minimum(a, b), np.maximum(a, b)
+    table = candidate_table(a, b, cells.pattern[rows], probability, posterior.no_match[rows], weight, tied)
+    yield from scatter("candidates", table, home(a))

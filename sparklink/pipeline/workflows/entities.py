@@ -1,0 +1,165 @@
+"""Entities from any number of files: one to deduplicate, many to link, or a batch to add to an earlier result."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from sparklink.decide.clustering import file_bits
+from sparklink.engines.base import Engine
+from sparklink.engines.parcels import Inbox, Parcel, column
+from sparklink.models.base import Links
+from sparklink.pipeline.data.known import Known, KnownRecords
+from sparklink.pipeline.data.outcome import Outcome, not_below
+from sparklink.pipeline.data.output_columns import common_face
+from sparklink.pipeline.data.request import Request
+from sparklink.pipeline.data.shards import File, all_shards
+from sparklink.pipeline.data.tables import PairFormat
+from sparklink.pipeline.deciding import entity_ids as entities
+from sparklink.pipeline.deciding.clusters import Candidates, Clustering, form_entities
+from sparklink.pipeline.deciding.entity_pairs import Partitioning
+from sparklink.pipeline.describing.link_checks import check_links
+from sparklink.pipeline.describing.model_file import describe_fit
+from sparklink.pipeline.describing.pass_summary import describe_pass, warnings_of
+from sparklink.pipeline.reading.earlier_result import Continued, split_by_earlier
+from sparklink.pipeline.reading.identical import Identical, find_identical, without_surplus
+from sparklink.pipeline.reading.known_sheet import read_known
+from sparklink.pipeline.scoring.block_fits import BLOCKS
+from sparklink.pipeline.scoring.one_pass import Scored, score_pass
+from sparklink.pipeline.workflows.planning import plan_comparison
+from sparklink.spec.passes import Pass, passes_of
+
+MERGES = pa.schema({"entity": pa.int64(), "into": pa.int64()})
+
+
+def link_many(engine: Engine, request: Request, files: Sequence[File]) -> Outcome:
+    job, (one,) = request.job, passes_of(request.job)
+    known = read_known(engine, request.known, files, job.duplicates, within=True) if request.known else None
+    exempt = known.numbers if known else np.zeros(0, np.int64)
+    continued = split_by_earlier(engine, request.earlier, files, job.duplicates, exempt) if request.earlier else None
+    new = continued.new if continued else files
+    identical = find_identical(engine, new, job.duplicates, exempt)
+    new = without_surplus(engine, new, identical)
+    old = without_surplus(engine, continued.old, continued.identical) if continued else []
+
+    scored = []
+    for a, b, its in comparisons(request, one, new, old):
+        planned = plan_comparison(engine, request, its, 1, a, b)
+        # No comparison scores a known pair, in either order; they join the candidates in the clustering.
+        pairs = (known.seen_as(planned.one.fields, False) if known else Known.nothing()).in_both_orders()
+        scored.append(score_pass(engine, job, planned, pairs.without_matches(keep_pairs=True), 1, request.seed))
+
+    found = [Candidates(done.sampled["candidates"], _copy_odds(done)) for done in scored]
+    outcome = into_entities(engine, request, files, found, scored, continued, known, identical)
+    rng = np.random.default_rng(request.seed)
+    draws = [rng.choice(done.matches(rng), 2000) for done in scored]
+    matches = np.maximum(np.sum([np.zeros(2000), *draws], axis=0) + outcome.matches, 0)
+    labels = [
+        f"Files {done.planned.a.source} and {done.planned.b.source}: " if len(files) > 1 else "" for done in scored
+    ]
+    return replace(
+        outcome,
+        tables=outcome.tables
+        | ({"blocks": engine.table([done.sampled["blocks"] for done in scored], BLOCKS)} if scored else {}),
+        matches=not_below(matches, outcome.decisions.expected_right),
+        passes=[describe_pass(done) for done in scored],
+        fits=request.fitted["passes"] if request.fitted else [describe_fit(done) for done in scored],
+        overlaps={
+            (min(sources), max(sources)): its
+            for done, its in zip(scored, draws, strict=True)
+            if done.planned.one.setting.links == "one-to-one" and not continued
+            for sources in [(done.planned.a.source, done.planned.b.source)]
+        },
+        warnings=outcome.warnings
+        + [label + text for label, done in zip(labels, scored, strict=True) for text in warnings_of(done)],
+    )
+
+
+def comparisons(
+    request: Request, one: Pass, new: Sequence[File], old: Sequence[File]
+) -> Iterator[tuple[File, File, Pass]]:
+    """A, B and the pass for each two sets of records that may share a person and are not both old."""
+    repeats = request.job.duplicates
+    for x, y in [*combinations_with_replacement(new, 2), *((x, y) for x in old for y in new)]:
+        if not (x.count and y.count) or (x.source == y.source and x.source not in repeats):
+            continue
+        a, b = sorted((x, y), key=lambda file: (file.source in repeats, -file.count))
+        links: Links = "many-to-many" if a.source in repeats else "many-to-one" if b.source in repeats else "one-to-one"
+        yield a, b, replace(one, setting=replace(one.setting, links=links))
+
+
+def _copy_odds(done: Scored) -> float | None:
+    planned = done.planned
+    return planned.piloted.fit.copies[1] / planned.b.count if planned.one.setting.links == "one-to-one" else None
+
+
+def into_entities(
+    engine: Engine,
+    request: Request,
+    files: Sequence[File],
+    found: Sequence[Candidates],
+    scored: Sequence[Scored] = (),
+    continued: Continued | None = None,
+    known: KnownRecords | None = None,
+    identical: Identical | None = None,
+) -> Outcome:
+    """Cluster the candidates. The outcome still lacks all that describes the models, and their matches."""
+    (one,), face = passes_of(request.job), common_face(files)
+    first = request.earlier.summary["next_entity"] if request.earlier else 0
+    names, fields = tuple(one.setting.names), scored[0].planned.one.fields if scored else one.fields
+    pair_format = PairFormat((face, face), False, names, names, one.layout, 1, len(files) > 1, of_entities=True)
+    certain = known.seen_as(fields, False) if known else Known.nothing()
+    partitioning = Partitioning(
+        file_of_shard=np.concatenate([np.full(len(file.shards), k) for k, file in enumerate(files)]),
+        sources=tuple(file.source for file in files),
+        bits=file_bits([file.source for file in files], request.job.duplicates),
+        pairing=min((done.planned.piloted.fit.pairing for done in scored), default=0.0),
+        min_probability=one.decision.min_probability,
+        draws=one.method.stored_draws,
+        seed=request.seed,
+        format=pair_format,
+    )
+    how = Clustering(
+        decision=one.decision,
+        partitioning=partitioning,
+        known=certain.in_order().as_candidates(np.zeros(len(certain.a))),
+        first_entity=first,
+        fields=fields,
+        sieve=scored[0].planned.comparison.counting.sieve if scored else None,
+    )
+    about = {"copies": [one.kept for one in (identical, continued.identical if continued else None) if one]}
+    about |= {"earlier": [continued.members]} if continued else {}
+    formed = form_entities(engine, how, files, found, about, identical.surplus if identical else None)
+    stage = formed.stage
+    tables = {name: engine.table(ports, pair_format.schema(name)) for name, ports in formed.tables.items()}
+    tables["blocks"] = engine.table([stage["blocks"]], BLOCKS)
+    members, retired, more = [stage["members"]], None, dict[str, Any]()
+    warnings = list(check_links(engine, scored[0].planned, stage)) if scored else []
+    if identical and identical.surplus_count:
+        more["surplus_copies"] = identical.surplus_count
+    if known and (unmet := engine.collect(stage, "unmet").get("unmet")) and (count := column(unmet, "pairs").sum()):
+        warnings.append(
+            f"{count:,} known pairs could not be followed: they contradict each other, an entity or `duplicates`."
+        )
+    if continued:
+        merges = engine.collect(stage, "merges").get("merges", MERGES.empty_table())
+        retired, tables["merges"] = (
+            np.array([column(merges, name) for name in MERGES.names]),
+            engine.table([stage["merges"]], MERGES),
+        )
+        members.append(
+            engine.defer("decide", _memberships, {"members": continued.members}, all_shards(files))["members"]
+        )
+        more["batch"] = {"new_records": {file.source: file.count for file in continued.new}, "merges": len(merges)}
+        if continued.gone:
+            warnings.append(f"{continued.gone:,} records of the earlier result are not in the files, and are left out.")
+    tables["entities"], combinations = entities.name_entities(engine, files, members, entities.Lineage(first, retired))
+    added, unused = np.full(1, formed.added), entities.first_unused(files, first)
+    return Outcome(tables, formed.decisions, added, [], [], combinations, {}, unused, warnings, more)
+
+
+def _memberships(task: int, inbox: Inbox) -> Iterator[Parcel]:
+    yield Parcel("members", task, inbox["members"].select(["b", "entity"]))

@@ -1,0 +1,17 @@
+"""Planning one comparison of a request: by a pilot, or from the saved model."""
+
+from sparklink.engines.base import Engine
+from sparklink.pipeline.data.request import Request
+from sparklink.pipeline.data.shards import File
+from sparklink.pipeline.describing.model_file import from_saved
+from sparklink.pipeline.scoring.one_pass import Planned, plan_pass
+from sparklink.spec.passes import Pass
+
+
+def plan_comparison(
+    engine: Engine, request: Request, one: Pass, number: int, a: File, b: File, *, refuse: bool = True
+) -> Planned:
+    """`number` is the pass's, from 1. Unless told to `refuse`, it plans even more pairs than the job's limit."""
+    saved = from_saved(request.fitted, one, number, (a.source, b.source)) if request.fitted else None
+    limit = request.job.limits.pairs if refuse else float("inf")
+    return plan_pass(engine, request.job, one, a, b, request.seed, saved, limit)

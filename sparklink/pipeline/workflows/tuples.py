@@ -1,0 +1,270 @@
+"""Sadinle and Fienberg's model, end to end: count the tuples' patterns, fit, declare, and form entities.
+
+The largest file is cut into tasks, and the others, which the limits keep small, go to each whole.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import combinations
+from math import prod
+from typing import Any, cast
+
+import numpy as np
+import pyarrow as pa
+
+from sparklink.blocking.rules import ALL_PAIRS, KeyReader, Rule
+from sparklink.compare.fields import Field, PairScorer
+from sparklink.compare.partitions import Partitions
+from sparklink.compare.tuples import TupleChunk, field_partitions, tuple_chunks, unsettled_count
+from sparklink.engines.base import Engine
+from sparklink.engines.parcels import Inbox, Parcel, column, scatter, to_table
+from sparklink.errors import InputError
+from sparklink.models.core.data import count_draws
+from sparklink.models.published.sadinle_fienberg import SadinleFienberg, TupleCounts, TupleFit
+from sparklink.pipeline.data.outcome import Outcome
+from sparklink.pipeline.data.request import Request
+from sparklink.pipeline.data.shards import ID, NUMBER, File, home
+from sparklink.pipeline.data.tables import candidate_table
+from sparklink.pipeline.deciding.clusters import Candidates
+from sparklink.pipeline.workflows.entities import into_entities
+from sparklink.segments import Array, numbered, sum_by
+from sparklink.spec.passes import passes_of
+
+MOST_RECORDS = 200_000
+"""In all files together."""
+MOST_PATTERNS = 2_000_000
+MOST_ROWS = 50_000_000
+"""Of the table of tuples."""
+TUPLES_PER_TASK = 2e7
+
+
+@dataclass(frozen=True)
+class _Work:
+    fields: Sequence[Field]
+    rule: Rule
+    tables: Sequence[pa.Table]
+    """All files; a task has its own part in place of the one at `cut`."""
+    cut: int
+
+    def chunks(self, part: pa.Table) -> tuple[list[pa.Table], Iterator[TupleChunk]]:
+        tables = [part if k == self.cut else table for k, table in enumerate(self.tables)]
+        return tables, tuple_chunks(self.fields, tables, _blocks(self.rule, tables))
+
+
+def link_tuples(engine: Engine, request: Request, files: Sequence[File]) -> Outcome:
+    (one,), records = passes_of(request.job), [file.count for file in files]
+    model, rule = cast(SadinleFienberg, one.method), (*one.rules, Rule(one.within) if one.within else ALL_PAIRS)[0]
+    if (
+        one.across
+        or any(key.needs_sample for key in rule.keys)
+        or any(field.comparator.common or field.comparator.cosine_cuts for field in one.fields)
+    ):
+        raise InputError(f"{model.name} takes no across, kmeans, sketch, common or text; the model mixture does")
+    _refuse_above(sum(records), MOST_RECORDS, "records")
+    tables = [engine.collect(file.records.stage, file.records.name)[file.records.name] for file in files]
+    unsettled = unsettled_count(_blocks(rule, tables))
+    _refuse_above(unsettled, model.max_tuples, "tuples that blocking does not settle")
+    if (leading := prod(records[:-1])) > model.max_tuples:
+        raise InputError(
+            f"all files but the last make {leading:.3g} tuples, over max_tuples; give the largest file last"
+        )
+
+    cut, fields, partitions = int(np.argmax(records)), model.compared(one.fields), Partitions(len(files))
+    work = _Work(fields, rule, [table.slice(0, 0) if k == cut else table for k, table in enumerate(tables)], cut)
+    tasks = int(min(max(unsettled / TUPLES_PER_TASK, 2), records[cut]))
+    parts = {
+        "records": engine.defer(
+            "compare", partial(_cut, tasks), {"records": files[cut].records}, len(files[cut].shards)
+        )["records"]
+    }
+    found = engine.collect(engine.run("compare", partial(_count, work), parts, tasks, lasting=True), "counts").get(
+        "counts"
+    )
+    if found is None:
+        raise InputError("no block has records of two files, so there is nothing to fit; check the blocking keys")
+    patterns, tuples = _added(column(found, "pattern"), column(found, "tuples"))
+    _refuse_above(len(patterns), MOST_PATTERNS, "distinct patterns")
+
+    counts = TupleCounts(partitions, patterns, tuples, float(prod(records) - unsettled), records)
+    with engine.step("sample"):
+        fit = model.fit(counts, np.random.default_rng(request.seed))
+        best, declared = model.declare(counts, fit.posterior)
+    written = (best > 0) | ~declared
+    _refuse_above(tuples[written].sum(), MOST_ROWS, "tuples to write")
+    verdicts = _Verdicts(patterns[written], best[written], declared[written], fit.posterior[written])
+    stage = engine.run("decide", partial(_declare, work, one.fields, verdicts), parts, tasks)
+    completions = np.concatenate([np.full(len(file.shards), file.count) for file in files]), prod(records)
+    pairs = engine.run("decide", partial(_pairs, *completions), {"pairs": stage["pairs"]}, files[-1].shards.stop)
+
+    outcome = into_entities(engine, request, files, [Candidates(pairs["candidates"], 0.0)])
+    ids = {f"id_{file.source}": file.face[ID].type for file in files}
+    schema = pa.schema(ids | {"partition": pa.string(), "probability": pa.float64(), "declared": pa.bool_()})
+    overlaps = _overlaps(counts, fit, files, np.random.default_rng(request.seed))
+    return replace(
+        outcome,
+        tables=outcome.tables | {"tuples": engine.table([stage["tuples"]], schema)},
+        matches=np.sum(list(overlaps.values()), axis=0),
+        passes=[_describe(model, rule, counts, _blocks(rule, tables), best, declared)],
+        fits=[_describe_fit(model, fields, partitions, fit)],
+        overlaps=overlaps,
+        warnings=[*outcome.warnings, *_warnings(fit, files, overlaps)],
+    )
+
+
+def _refuse_above(count: float, limit: float, what: str) -> None:
+    if count > limit:
+        raise InputError(
+            f"sadinle-fienberg has a limit of {limit:,.0f} {what}, and this job has {count:,.0f};"
+            " block more finely, or use the model mixture"
+        )
+
+
+def _blocks(rule: Rule, tables: Sequence[pa.Table]) -> list[Array]:
+    return [KeyReader(table).blocks(rule, spread=False)[0] for table in tables]
+
+
+def _added(patterns: Array, tuples: Array) -> tuple[Array, Array]:
+    kind, first = numbered(*patterns.T)
+    order = np.lexsort(patterns[first].T)
+    return patterns[first][order], sum_by(kind, tuples * 1.0, len(first))[order]
+
+
+def _cut(tasks: int, task: int, inbox: Inbox) -> Iterator[Parcel]:
+    yield from scatter("records", inbox["records"], column(inbox["records"], NUMBER) % tasks)
+
+
+def _count(work: _Work, task: int, inbox: Inbox) -> Iterator[Parcel]:
+    found = [
+        _added(field_partitions(work.fields, chunk.patterns), np.bincount(chunk.kind))
+        for chunk in work.chunks(inbox["records"])[1]
+    ]
+    if found:
+        patterns, tuples = _added(*map(np.concatenate, zip(*found, strict=True)))
+        yield Parcel("counts", 0, to_table(pattern=patterns, tuples=tuples))
+
+
+@dataclass(frozen=True)
+class _Verdicts:
+    """The patterns of all tuples but those declared to be of different people."""
+
+    patterns: Array
+    best: Array
+    declared: Array
+    posterior: Array
+
+    def of(self, patterns: Array) -> Array:
+        """Each pattern's place here, or -1."""
+        place = numbered(*np.concatenate([self.patterns, patterns]).T)[0][len(self.patterns) :]
+        return np.where(place < len(self.patterns), place, -1)
+
+
+def _declare(work: _Work, shown: Sequence[Field], verdicts: _Verdicts, task: int, inbox: Inbox) -> Iterator[Parcel]:
+    (tables, chunks), partitions = work.chunks(inbox["records"]), Partitions(len(work.tables))
+    scorers = [PairScorer(shown, tables[x], tables[y]) for x, y in partitions.pairs]
+    for chunk in chunks:
+        place = verdicts.of(field_partitions(work.fields, chunk.patterns))[chunk.kind]
+        rows, place = chunk.rows[:, place >= 0], place[place >= 0]
+        best, declared, posterior = verdicts.best[place], verdicts.declared[place], verdicts.posterior[place]
+        ids = {f"id_{'abcde'[k]}": table[ID].take(its) for k, (table, its) in enumerate(zip(tables, rows, strict=True))}
+        probability = posterior[np.arange(len(best)), best]
+        yield Parcel(
+            "tuples",
+            task,
+            to_table(
+                **ids, partition=pa.array(partitions.names()).take(best), probability=probability, declared=declared
+            ),
+        )
+        for (x, y), together, scorer in zip(partitions.pairs, partitions.together.T, scorers, strict=True):
+            says = np.flatnonzero(declared & together[best])
+            chance, (pair, first) = posterior[says] @ together, numbered(rows[x, says], rows[y, says])
+            labels = partitions.labels[best[says]]
+            in_larger = np.zeros(len(first))
+            np.maximum.at(in_larger, pair, chance * ((labels == labels[:, [x]]).sum(axis=1) > 2))
+            a, b = (column(tables[k], NUMBER)[rows[k, says[first]]] for k in (x, y))
+            pattern = scorer.patterns(rows[x, says[first]], rows[y, says[first]])
+            yield from scatter(
+                "pairs",
+                to_table(a=a, b=b, pattern=pattern, total=sum_by(pair, chance, len(first)), in_larger=in_larger),
+                home(a),
+            )
+
+
+def _pairs(records_of_shard: Array, tuples: int, task: int, inbox: Inbox) -> Iterator[Parcel]:
+    """A pair's probability is its mean over its tuples, or its best in a declared group of three or more."""
+    pairs = inbox["pairs"]
+    pair, first = numbered(column(pairs, "a"), column(pairs, "b"))
+    a, b, pattern = (column(pairs, name)[first] for name in ("a", "b", "pattern"))
+    probability = (
+        sum_by(pair, column(pairs, "total"), len(first))
+        * records_of_shard[home(a)]
+        * records_of_shard[home(b)]
+        / float(tuples)
+    )
+    mean = probability.copy()
+    np.maximum.at(probability, pair, column(pairs, "in_larger"))
+    probability = np.minimum(probability, 1)
+    weight = np.log(np.maximum(mean, 1e-300)) - np.log(np.maximum(1 - mean, 1e-16))
+    yield Parcel(
+        "candidates", task, candidate_table(a, b, pattern, probability, 1 - probability, weight, probability < 0)
+    )
+
+
+def _overlaps(
+    counts: TupleCounts, fit: TupleFit, files: Sequence[File], rng: np.random.Generator
+) -> dict[tuple[str, str], Array]:
+    overlaps = {}
+    for (x, y), together in zip(counts.partitions.pairs, counts.partitions.together.T, strict=True):
+        chance, each = (
+            fit.posterior @ together,
+            counts.tuples * files[x].count * files[y].count / float(prod(counts.records)),
+        )
+        overlaps[files[x].source, files[y].source] = count_draws(each @ chance, each @ (chance * (1 - chance)), rng)[0]
+    return overlaps
+
+
+def _warnings(fit: TupleFit, files: Sequence[File], overlaps: dict[tuple[str, str], Array]) -> Iterator[str]:
+    if not fit.converged:
+        yield "EM did not converge. Raise model.iterations."
+    records = {file.source: file.count for file in files}
+    if any(draws.mean() > 1.2 * min(records[x], records[y]) + 5 for (x, y), draws in overlaps.items()):
+        yield "The fit finds more matches than the files can hold, so its classes are wrong. Block, or use mixture."
+
+
+def _describe(
+    model: SadinleFienberg, rule: Rule, counts: TupleCounts, blocks: Sequence[Array], best: Array, declared: Array
+) -> dict[str, Any]:
+    names = counts.partitions.names()
+    by_partition = sum_by(best, counts.tuples * declared, len(names)).astype(np.int64).tolist()
+    by_partition[0] += int(counts.settled)
+    return {
+        "pass": 1,
+        "model": model.name,
+        "rule": str(rule),
+        "pairs_compared": sum(unsettled_count(two) for two in combinations(blocks, 2)),
+        "tuples_compared": int(counts.tuples.sum()),
+        "tuples_settled": int(counts.settled),
+        "declared": dict(zip(names, by_partition, strict=True)),
+        "undeclared": int(counts.tuples[~declared].sum()),
+    }
+
+
+def _describe_fit(
+    model: SadinleFienberg, fields: Sequence[Field], partitions: Partitions, fit: TupleFit
+) -> dict[str, Any]:
+    """`fields` has each one's agreement between the first two files, as a two-file model would give it."""
+    together, by_field = partitions.together[:, 0], {}
+    for field, table in zip(fields, fit.agreement, strict=True):
+        m, u = (float(np.average(table[side] @ together, weights=fit.shares[side])) for side in (together, ~together))
+        by_field[field.name] = {
+            "levels": [field.labels[0], "else"],
+            "m": [m, 1 - m],
+            "u": [u, 1 - u],
+            "agreement": table.tolist(),
+        }
+    return {
+        "pass": 1,
+        "model": model.name,
+        "partitions": dict(zip(partitions.names(), fit.shares.tolist(), strict=True)),
+        "fields": by_field,
+    }

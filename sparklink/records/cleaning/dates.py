@@ -1,0 +1,104 @@
+"""Dates in their usual spellings, with the day before the month or after it."""
+
+import calendar
+import datetime
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sparklink.records.cleaning.text import without_accents
+from sparklink.segments import Array
+
+EPOCH = datetime.date(1970, 1, 1).toordinal()
+_EXCEL_EPOCH = datetime.date(1899, 12, 30).toordinal()
+
+_MONTH_NAMES = (
+    "january januar janvier enero gennaio januari janeiro",
+    "february februar fevrier febrero febbraio februari fevereiro",
+    "march marz mars marzo maart marco mrz",
+    "april avril abril aprile",
+    "may mai mayo maggio mei maio",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august aout agosto augustus",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember decembre diciembre dicembre dezembro",
+)
+_MONTHS = {name[:end]: k for k, names in enumerate(_MONTH_NAMES, 1) for name in names.split() for end in range(3, 11)}
+del _MONTHS["jui"]  # June or July.
+_TIME = re.compile(r"(t|,? |(?<=\d{4}):)\d{1,2}:\d\d.*$")
+_NOISE = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th|er)\b|\b(of|de)\b|[年月日]")
+_UNKNOWN = re.compile(r"\?\?|xx|__")
+
+
+@dataclass(frozen=True)
+class Dates:
+    days: Array
+    """(2, values) Read with the day first, and with the month first; NaN where that gives no date."""
+    vagueness: Array
+    """The days by which a partial date can be off."""
+    short_year: Array
+
+
+def read_dates(text: pa.Array) -> Dates:
+    """From folded text."""
+    read = np.zeros((len(text), 4))
+    # Most dates are of this form, and Arrow reads those at once. It would roll 30 February over into March.
+    plain = pc.strptime(text, "%Y-%m-%d", "s", error_is_null=True).cast(pa.date32())
+    exact = pc.equal(plain.cast(pa.string()), text).fill_null(False).to_numpy(zero_copy_only=False)
+    read[:, :2] = plain.cast(pa.int32()).fill_null(0).to_numpy()[:, None]
+    exact &= read[:, 0] > -EPOCH
+    read[~exact] = np.reshape([_read(value) for value in pc.filter(text, ~exact).to_pylist()], (-1, 4))
+    return Dates(read[:, :2].T, read[:, 2], read[:, 3] > 0)
+
+
+def _read(value: str) -> tuple[float, float, float, bool]:
+    # A lower number is more likely a year or an age than one of Excel's days, and 9999 a filler.
+    if (serial := re.fullmatch(r"(?!9999$)(\d{4,5})([.,]\d+)?", value)) and 2100 < int(serial[1]) < 80_000:
+        days = _EXCEL_EPOCH + int(serial[1]) - EPOCH
+        return days, days, 0, False
+    value = _NOISE.sub(" ", _UNKNOWN.sub("00", _TIME.sub("", without_accents(value).removesuffix(".0"))))
+    readings = _readings(re.findall(r"[0-9]+|[^\W\d]+", value))
+    first, second = (_days(*reading) for reading in readings)
+    return first[0], second[0], max(first[1], second[1]), len(readings[0][0]) == 2
+
+
+def _readings(words: list[str]) -> list[tuple[str, str, str]]:
+    """Year, month and day, in both orders. An unknown part is 0, and an empty year means no date."""
+    numbers, names = [word for word in words if word.isdigit()], [word for word in words if not word.isdigit()]
+    if len(names) == 1 and names[0] in _MONTHS and 1 <= len(numbers) <= 2:
+        year, day = (numbers[0], numbers[-1]) if len(numbers[0]) == 4 else (numbers[-1], numbers[0])
+        return [(year, str(_MONTHS[names[0]]), day if len(numbers) == 2 else "0")] * 2
+    if len(numbers) == 1 and len(packed := numbers[0].zfill(8)) == 8 and len(numbers[0]) >= 7:
+        year_first = int(packed[:4]) >= 1000 and int(packed[4:6]) <= 12
+        numbers = [packed[:4], packed[4:6], packed[6:]] if year_first else [packed[:2], packed[2:4], packed[4:]]
+    if names or not 1 <= len(numbers) <= 3:
+        return [("", "0", "0")] * 2
+    if len(numbers[0]) == 4:
+        return [(numbers[0], *[*numbers, "0", "0"][1:3])] * 2  # type: ignore[list-item]
+    if len(numbers) == 3:
+        return [(numbers[2], numbers[1], numbers[0]), (numbers[2], numbers[0], numbers[1])]
+    return [(numbers[-1] if len(numbers[-1]) == 4 else "", numbers[0], "0")] * 2
+
+
+def _days(year_text: str, month_text: str, day_text: str) -> tuple[float, float]:
+    """The middle of the period that is known, and half its length."""
+    if len(year_text) not in (2, 4) or max(len(month_text), len(day_text)) > 2:
+        return np.nan, 0
+    year, month, day = int(year_text), int(month_text), int(day_text)
+    if len(year_text) == 2:
+        this_year = datetime.date.today().year
+        year = this_year - (this_year - year) % 100
+    try:
+        start = datetime.date(year, month or 1, day or 1).toordinal() - EPOCH
+    except ValueError:
+        return np.nan, 0
+    if day:
+        return (start, 0) if month else (np.nan, 0)
+    half = (calendar.monthrange(year, month)[1] if month else 365) // 2
+    return start + half + 0.25, half + 1  # The quarter keeps it from being equal to a full date.

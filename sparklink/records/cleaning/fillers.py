@@ -1,0 +1,55 @@
+"""Values that often stand for "not known", though NA and Null are also surnames."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sparklink.records.cleaning.text import fold
+from sparklink.segments import Array
+
+_WORDS = (
+    "na",
+    "n/a",
+    "n.a.",
+    "#n/a",
+    "nan",
+    "null",
+    "none",
+    "nil",
+    "unknown",
+    "unk",
+    "missing",
+    "xx",
+    "xxx",
+    "-",
+    "--",
+    "?",
+    ".",
+    "\\n",
+)
+_NUMBERS = (*(digit * length for digit in "09" for length in range(3, 11)), "99", "-1", "-9", "-99", "-999", "-9999")
+_DATES = (
+    "1800-01-01",
+    "1899-12-30",
+    "1899-12-31",
+    "1900-01-01",
+    "1901-01-01",
+    "1970-01-01",
+    "9999-12-31",
+    "01/01/1900",
+    "1/1/1900",
+    "01.01.1900",
+    "19000101",
+)
+FILLERS = _WORDS + _NUMBERS + _DATES
+
+
+def filler_numbers(text: pa.Array) -> Array:
+    """Each value's place in `FILLERS`, or -1."""
+    return pc.index_in(fold(text), pa.array(FILLERS)).fill_null(-1).to_numpy()
+
+
+def suspicious(counts: Array, present: float, distinct: float) -> Array:
+    """Which fillers are too common to be real. A number or date must also stand out from the column's others."""
+    stands_out = (np.arange(len(FILLERS)) < len(_WORDS)) | (counts > 4 * present / max(distinct, 1))
+    return (counts >= max(5, 0.003 * present)) & stands_out

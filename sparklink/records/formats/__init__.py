@@ -1,0 +1,1 @@
+"""From a path, table or DataFrame to batches of raw columns."""

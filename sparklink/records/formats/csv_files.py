@@ -1,0 +1,167 @@
+"""Delimited text, as people save it."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from sparklink.errors import InputError
+from sparklink.records.formats.csv_rows import LONGEST_ROW, Piece, Rows, find_rows, too_long
+from sparklink.records.formats.decoding import TextFile
+from sparklink.records.formats.files import FileSource
+from sparklink.records.formats.header import header_row, names_in, title_warnings
+
+PIECE_BYTES = 8 << 20
+
+
+@dataclass(frozen=True)
+class Dialect:
+    delimiter: str
+    names: list[str]
+    width: int
+    """The header's cells, with any empty ones at its end."""
+    lines: int
+    """Up to the end of the header."""
+    warnings: list[str]
+
+    @property
+    def decimal_comma(self) -> bool | None:
+        return False if self.delimiter == "," else None
+
+
+def find_dialect(label: str, text: str, delimiter: str | None) -> Dialect:
+    """From a file's first lines. The delimiter is the one that gives most rows the same, large number of cells."""
+    lines, skipped = io.StringIO(text, newline="").readlines(), 0
+    if lines and (told := re.fullmatch(r'"?sep=([\t -~])"?\s*', lines[0])):
+        delimiter, skipped = delimiter or told[1], 1
+
+    def parse(mark: str) -> list[tuple[list[str], int]]:
+        reader, rows = csv.reader(lines[skipped:], delimiter=mark), list[tuple[list[str], int]]()
+        with suppress(csv.Error):  # Whatever is wrong further down is reported when that row is read.
+            rows.extend((row, reader.line_num + skipped) for row in islice(reader, 200))
+        return rows
+
+    def evenness(mark: str) -> tuple[bool, float, int]:
+        rows = [row for row, _ in parse(mark) if any(row)]
+        width, count = Counter(map(len, rows)).most_common(1)[0] if rows else (0, 0)
+        return width > 1, round(count / max(len(rows), 1) * 3) + (count == len(rows)), width
+
+    delimiter = delimiter or max(",;\t|", key=evenness)
+    rows = parse(delimiter)
+    cells = [row for row, _ in rows]
+    header = header_row(label, cells)
+    names = cells[header]
+    return Dialect(delimiter, names_in(names), len(names), rows[header][1], title_warnings(label, cells[:header]))
+
+
+@dataclass(frozen=True)
+class CsvSource(FileSource):
+    """Every column is read as text. Rows with nothing in them are no records."""
+
+    @cached_property
+    def _file(self) -> TextFile:
+        with self.failures():
+            return TextFile.open(self.label, self.path, self.reading.encoding)
+
+    @cached_property
+    def _dialect(self) -> Dialect:
+        start = b""
+        with self.failures():
+            for block in self._file.blocks():
+                if len(start := start + block) > LONGEST_ROW:
+                    start = start[: max(start.rfind(b"\n"), start.rfind(b"\r"), 0)]
+                    break
+        if b"\0" in start:
+            raise InputError(f"{self.label} is not a text file; give it the extension of its format")
+        if not start and self.path.stat().st_size > LONGEST_ROW:
+            raise too_long(self.label, 1)
+        return find_dialect(self.label, self._file.decode(start, 1), self.reading.delimiter)
+
+    @property
+    def columns(self) -> list[str]:
+        return self._dialect.names
+
+    @property
+    def warnings(self) -> list[str]:
+        return self._file.warnings + self._dialect.warnings + self._rows.warnings
+
+    @property
+    def decimal_comma(self) -> bool | None:
+        return self._dialect.decimal_comma
+
+    def pieces(self) -> Sequence[Sequence[Piece]]:
+        """A file that cannot be entered in the middle is one piece, of several parts."""
+        return [[piece] for piece in self._rows.pieces] if self._file.seekable else [self._rows.pieces]
+
+    @cached_property
+    def _rows(self) -> Rows:
+        dialect = self._dialect
+        with self.failures():
+            return find_rows(self._file, dialect.delimiter, dialect.width, dialect.lines, PIECE_BYTES)
+
+    def read(self, piece: Sequence[Piece], columns: Sequence[str]) -> Iterator[pa.Table]:
+        with self.failures():
+            for part, data in zip(piece, self._bytes(piece), strict=True):
+                text, line = self._file.decode(data, part.line), part.line
+                if part.start == 0:
+                    stream = io.StringIO(text, newline="")
+                    line += len(list(islice(stream, self._dialect.lines)))
+                    text = stream.read()
+                table = self._parse(text.rstrip("\x1a"), line)
+                yield pa.table({name: table.column(self.columns.index(name)) for name in columns})
+
+    def _bytes(self, parts: Sequence[Piece]) -> Iterator[bytes]:
+        if self._file.seekable:
+            with self.path.open("rb") as file:
+                file.seek(parts[0].start)
+                yield from (file.read(part.stop - part.start) for part in parts)
+            return
+        blocks, held = self._file.blocks(), bytearray()
+        for part in parts:
+            while len(held) < part.stop - part.start:
+                held += next(blocks)
+            yield bytes(held[: part.stop - part.start])
+            del held[: part.stop - part.start]
+
+    def _parse(self, text: str, line: int) -> pa.Table:
+        """By Arrow if every row is as wide as the header, and otherwise slowly, to say which is not."""
+        dialect, names = self._dialect, [f"c{k}" for k in range(self._dialect.width)]
+        try:
+            table = pyarrow.csv.read_csv(
+                io.BytesIO(text.encode()),
+                pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=4 * PIECE_BYTES),
+                pyarrow.csv.ParseOptions(delimiter=dialect.delimiter, newlines_in_values=True),
+                pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+            )
+        except pa.ArrowInvalid:
+            return self._parse_slowly(text, line)
+        empty = np.ones(len(table), dtype=bool)
+        for column in table.columns:
+            if not empty.any():
+                return table
+            empty &= pc.equal(pc.utf8_trim_whitespace(column), "").to_numpy()
+        return table.filter(~empty)
+
+    def _parse_slowly(self, text: str, line: int) -> pa.Table:
+        dialect, rows, width = self._dialect, list[list[str]](), len(self.columns)
+        reader, before = csv.reader(io.StringIO(text, newline=""), delimiter=dialect.delimiter), 0
+        for row in reader:
+            if filled := len(names_in(row)):
+                if len(row) < width or filled > dialect.width:
+                    cause = "is the file cut short?" if len(row) < width else "is a delimiter not in quotes?"
+                    raise InputError(
+                        f"{self.label}, line {line + before}: {len(row)} cells where the header has {width}; {cause}"
+                    )
+                rows.append(row)
+            before = reader.line_num
+        return pa.table({f"c{k}": pa.array([row[k] for row in rows], pa.string()) for k in range(width)})

@@ -1,0 +1,128 @@
+"""Files as sources: what all formats share, Parquet, and several files as one."""
+
+import zlib
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.dataset
+
+from sparklink.errors import InputError
+from sparklink.records.formats.settings import Reading
+from sparklink.records.formats.sources import BATCH_ROWS, LocalSource
+
+
+@dataclass(frozen=True)
+class Stored(LocalSource):
+    """A source that any process can read if it sees the same files."""
+
+    @property
+    @abstractmethod
+    def paths(self) -> list[Path]: ...
+
+    @property
+    @abstractmethod
+    def location(self) -> str:
+        """The absolute path or glob by which it can be opened again."""
+
+    @property
+    def modified(self) -> float:
+        """In seconds since 1970."""
+        return max(path.stat().st_mtime for path in self.paths)
+
+    @property
+    def bytes_on_disk(self) -> int:
+        return sum(path.stat().st_size for path in self.paths)
+
+
+@dataclass(frozen=True)
+class FileSource(Stored):
+    path: Path
+    reading: Reading
+
+    @property
+    def paths(self) -> list[Path]:
+        return [self.path]
+
+    @property
+    def location(self) -> str:
+        return str(self.path)
+
+    @contextmanager
+    def failures(self) -> Iterator[None]:
+        try:
+            yield
+        except (pa.ArrowException, OSError, zlib.error) as error:
+            cause = getattr(error, "strerror", None) or str(error).partition("\n")[0]
+            raise InputError(f"{self.label} cannot be read: {cause}") from None
+
+
+@dataclass(frozen=True)
+class ParquetSource(FileSource):
+    """A file, or a folder of them that may be partitioned as Spark does it. A piece is a row group."""
+
+    @cached_property
+    def _dataset(self) -> Any:
+        with self.failures():
+            return pyarrow.dataset.dataset(self.path, format="parquet", partitioning="hive")
+
+    @property
+    def paths(self) -> list[Path]:
+        return list(map(Path, self._dataset.files))
+
+    @property
+    def columns(self) -> list[str]:
+        return self._dataset.schema.names
+
+    def pieces(self) -> Sequence[Any]:
+        with self.failures():
+            return [group for file in self._dataset.get_fragments() for group in file.split_by_row_group()]
+
+    def read(self, piece: Any, columns: Sequence[str]) -> Iterator[pa.Table]:
+        named = {name: pyarrow.dataset.field(self.columns.index(name)) for name in columns}
+        with self.failures():
+            stored = next(self._dataset.get_fragments()).physical_schema.names
+            if absent := set(columns).intersection(stored) - set(piece.physical_schema.names):
+                raise InputError(f"{self.label}: {piece.path} lacks the column {min(absent)!r}, which others have")
+            for batch in piece.to_batches(self._dataset.schema, named, batch_size=BATCH_ROWS, use_threads=False):
+                yield pa.Table.from_batches([batch])
+
+
+@dataclass(frozen=True)
+class ManyFiles(Stored):
+    """Files with the same columns, in any order, one after another."""
+
+    files: tuple[FileSource, ...]
+    pattern: str
+
+    @property
+    def location(self) -> str:
+        return self.pattern
+
+    @property
+    def paths(self) -> list[Path]:
+        return [path for file in self.files for path in file.paths]
+
+    @property
+    def columns(self) -> list[str]:
+        return self.files[0].columns
+
+    @property
+    def warnings(self) -> list[str]:
+        return [warning for file in self.files for warning in file.warnings]
+
+    @property
+    def decimal_comma(self) -> bool | None:
+        return self.files[0].decimal_comma
+
+    def pieces(self) -> Sequence[tuple[int, Any]]:
+        return [(k, piece) for k, file in enumerate(self.files) for piece in file.pieces()]
+
+    def read(self, piece: tuple[int, Any], columns: Sequence[str]) -> Iterator[pa.Table]:
+        file = self.files[piece[0]]
+        return (batch.rename_columns(columns) for batch in file.read(piece[1], list(map(file.find, columns))))

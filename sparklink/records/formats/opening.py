@@ -1,0 +1,112 @@
+"""Telling what a user's argument is, and opening it as a source."""
+
+import glob
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from sparklink.errors import InputError
+from sparklink.records.formats.csv_files import CsvSource
+from sparklink.records.formats.files import FileSource, ManyFiles, ParquetSource
+from sparklink.records.formats.settings import Reading
+from sparklink.records.formats.sources import ArrowSource, PandasSource, Source, SparkSource, is_spark_frame
+from sparklink.records.formats.whole_files import STATISTICAL, ExcelSource, JsonLinesSource, StatisticalSource
+
+_BY_SUFFIX: dict[str, type[FileSource]] = {
+    **dict.fromkeys([".parquet", ".pq"], ParquetSource),
+    **dict.fromkeys([".csv", ".tsv", ".tab", ".txt"], CsvSource),
+    **dict.fromkeys([".jsonl", ".ndjson", ".json"], JsonLinesSource),
+    **dict.fromkeys([".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"], ExcelSource),
+    **dict.fromkeys(STATISTICAL, StatisticalSource),
+}
+_BY_START: dict[bytes, type[FileSource]] = {b"PAR1": ParquetSource, b"PK\x03\x04": ExcelSource}
+_SPARK_FORMATS: dict[type[FileSource], str] = {CsvSource: "csv", JsonLinesSource: "json"}
+_URL = re.compile(r"[a-z][a-z0-9+.-]+:/")
+_TABLE = re.compile(r"(\w+|`[^`]+`)(\.(\w+|`[^`]+`)){0,2}")
+
+
+@dataclass(frozen=True)
+class SparkName:
+    """A table or a path that only Spark can open."""
+
+    label: str
+    format: str
+    """`table`, or one of Spark's formats."""
+    name: str
+    reading: Reading
+
+
+def open_source(given: Any, label: str, reading: Reading | None = None, on_spark: bool = False) -> Source | SparkName:
+    """A path labels itself. A bare name is a table only if Spark is in use; `table:NAME` always is."""
+    reading = reading or Reading()
+    if isinstance(given, pd.DataFrame):
+        named = [name for name in given.index.names if name is not None and name not in given.columns]
+        return PandasSource(label, given.reset_index(named) if named else given)
+    if isinstance(given, pa.Table):
+        return ArrowSource(label, given)
+    if is_spark_frame(given):
+        return SparkSource(label, given)
+    if not isinstance(given, str | os.PathLike):
+        raise InputError(f"{label} is a {type(given).__name__}; give a path, or a pandas or Spark DataFrame")
+    name = os.fspath(given)
+    path = Path(name).expanduser()
+    if (path / "_delta_log").is_dir():
+        return SparkName(name, "delta", str(path.resolve()), reading)
+    if name and path.exists():
+        return _local(name, [path], reading)
+    if told := re.fullmatch(r"(table):(.+)|([\w.]{2,})::(.+)", name):
+        return SparkName(name, told[1] or told[3], told[2] or told[4], reading)
+    if _URL.match(name):
+        kind = _BY_SUFFIX.get(_suffix(Path(name)), ParquetSource)
+        return SparkName(name, _SPARK_FORMATS.get(kind, "parquet"), name, reading)
+    if matched := sorted(glob.glob(str(path))) if name else []:
+        return _local(name, list(map(Path, matched)), reading)
+    if on_spark and _TABLE.fullmatch(name) and _suffix(path) not in _BY_SUFFIX:
+        return SparkName(name, "table", name, reading)
+    raise InputError(f"{name}: no such file")
+
+
+def open_here(given: Any, label: str) -> Source:
+    """A source that needs no session to be opened."""
+    source = open_source(given, label)
+    if isinstance(source, SparkName):
+        raise InputError(f"{source.label}: give {label} as a local file or a DataFrame")
+    return source
+
+
+def _suffix(path: Path) -> str:
+    return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
+def _local(label: str, paths: list[Path], reading: Reading) -> Source:
+    if len(paths) == 1 and paths[0].is_dir():
+        inside = [path for path in sorted(paths[0].rglob("*")) if path.is_file()]
+        inside = [path for path in inside if not any(part[0] in "._" for part in path.relative_to(paths[0]).parts)]
+        if not inside:
+            raise InputError(f"{label} is an empty folder")
+        if all(_suffix(path) in (".parquet", ".pq", "") for path in inside):
+            return ParquetSource(label, paths[0].resolve(), reading)
+        paths = inside
+    elif len(paths) == 1:
+        return _file(label, paths[0], reading)
+    return ManyFiles(
+        label, tuple(_file(str(path), path, reading) for path in paths), str(Path(label).expanduser().absolute())
+    )
+
+
+def _file(label: str, path: Path, reading: Reading) -> FileSource:
+    if not (path.is_file() or path.is_dir()):
+        raise InputError(f"{label} is not a regular file; it is read more than once, so save it first")
+    kind = ParquetSource if path.is_dir() else _BY_SUFFIX.get(_suffix(path))
+    if kind is None:
+        try:
+            with path.open("rb") as file:
+                kind = _BY_START.get(file.read(4), CsvSource)
+        except OSError as error:
+            raise InputError(f"{label} cannot be read: {error.strerror}") from None
+    return kind(label, path.resolve(), reading)

@@ -1,0 +1,119 @@
+"""Formats that are read whole: Excel, Stata, SPSS, SAS and JSON Lines."""
+
+import json
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from importlib import import_module
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from sparklink.errors import InputError, in_words, unknown
+from sparklink.records.formats.decoding import TextFile
+from sparklink.records.formats.files import FileSource
+from sparklink.records.formats.header import header_row, names_in, title_warnings
+from sparklink.records.formats.sources import PandasSource
+
+STATISTICAL = {".dta": "dta", ".sav": "sav", ".zsav": "sav", ".por": "por", ".sas7bdat": "sas7bdat", ".xpt": "xport"}
+
+
+@dataclass(frozen=True)
+class WholeFile(FileSource):
+    @abstractmethod
+    def load(self) -> tuple[pd.DataFrame, list[str]]:
+        """The records, and warnings."""
+
+    @cached_property
+    def _loaded(self) -> tuple[PandasSource, list[str]]:
+        with self.failures():
+            frame, warnings = self.load()
+        return PandasSource(self.label, frame), warnings
+
+    @property
+    def warnings(self) -> list[str]:
+        return self._loaded[1]
+
+    @property
+    def columns(self) -> list[str]:
+        return self._loaded[0].columns
+
+    def pieces(self) -> Sequence[None]:
+        return [None]
+
+    def read(self, piece: None, columns: Sequence[str]) -> Iterator[pa.Table]:
+        return self._loaded[0].batches(columns)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """An executor reads the file itself."""
+        return {name: value for name, value in vars(self).items() if name != "_loaded"}
+
+    def _library(self, name: str, extra: str) -> Any:
+        try:
+            return import_module(name)
+        except ImportError:
+            raise InputError(f"{self.label}: this format needs sparklink's extra `{extra}`; install that") from None
+
+
+class ExcelSource(WholeFile):
+    def load(self) -> tuple[pd.DataFrame, list[str]]:
+        calamine = self._library("python_calamine", "excel")
+        try:
+            book = calamine.CalamineWorkbook.from_path(str(self.path))
+            cells = book.get_sheet_by_name(self._sheet(book)).to_python()
+        except calamine.CalamineError as error:
+            raise InputError(f"{self.label} cannot be read as a workbook: {error}") from None
+        mark = "," if self.reading.decimal == "comma" else "."
+        rows = [[_cell_text(cell, mark) for cell in row] for row in cells]
+        header = header_row(self.label, rows[:200])
+        names = names_in(rows[header])
+        records = [row[: len(names)] for row in rows[header + 1 :] if names_in(row)]
+        return pd.DataFrame(records, columns=names, dtype=object), title_warnings(self.label, rows[:header])
+
+    def _sheet(self, book: Any) -> str:
+        names, wanted = list(book.sheet_names), self.reading.sheet
+        if wanted is None:
+            used = [name for name in names if book.get_sheet_by_name(name).height > 1] or names[:1]
+            if len(used) > 1:
+                raise InputError(f"{self.label} has the sheets {in_words(used)}; name one with read.sheet")
+            return str(used[0])
+        if str(wanted) not in names and not (isinstance(wanted, int) and 1 <= wanted <= len(names)):
+            raise InputError(f"{self.label}: {unknown('sheet', wanted, names)}")
+        return str(wanted) if str(wanted) in names else str(names[int(wanted) - 1])
+
+
+def _cell_text(cell: Any, decimal_mark: str) -> str:
+    """A number is spelled as those in the sheet's text cells are said to be."""
+    if not isinstance(cell, float):
+        return str(cell)
+    return str(int(cell)) if cell.is_integer() else str(cell).replace(".", decimal_mark)
+
+
+class StatisticalSource(WholeFile):
+    """Coded variables give their codes, not their labels."""
+
+    def load(self) -> tuple[pd.DataFrame, list[str]]:
+        if self.path.suffix.lower() not in STATISTICAL:
+            raise InputError(f"{self.label}: this format cannot be read compressed; unzip it first")
+        pyreadstat = self._library("pyreadstat", "stats")
+        try:
+            return getattr(pyreadstat, f"read_{STATISTICAL[self.path.suffix.lower()]}")(str(self.path))[0], []
+        except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError) as error:
+            raise InputError(f"{self.label} cannot be read: {error}") from None
+
+
+class JsonLinesSource(WholeFile):
+    def load(self) -> tuple[pd.DataFrame, list[str]]:
+        file, rows = TextFile.open(self.label, self.path, self.reading.encoding), []
+        for number, line in enumerate(
+            file.decode(b"".join(file.blocks()), 1).replace("\r\n", "\n").replace("\r", "\n").split("\n"), 1
+        ):
+            try:
+                rows += [{**json.loads(line)}] if line.strip() else []
+            except (ValueError, TypeError, RecursionError):
+                raise InputError(
+                    f"{self.label}, line {number}: not one JSON object; is the file cut short, or not JSON Lines?"
+                ) from None
+        return pd.DataFrame(rows, dtype=object), file.warnings

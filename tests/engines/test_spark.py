@@ -1,0 +1,213 @@
+"""The Spark engine, on a real local Spark."""
+
+import pandas as pd
+import pytest
+import yaml
+
+import sparklink
+from benchmarks.firms import simulate_firms
+from sparklink.cli.main import run
+from sparklink.engines.spark import SparkEngine
+from sparklink.pipeline.reading import read
+from sparklink.simulation.files import simulate
+from sparklink.simulation.scenario import Scenario
+from tests.truth import table
+
+pytestmark = [pytest.mark.xdist_group("spark"), pytest.mark.filterwarnings("ignore::FutureWarning")]
+
+
+def frame(spark, records):
+    return spark.createDataFrame(records.to_numpy().tolist(), ", ".join(f"`{name}` string" for name in records))
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"blocking": [["dob"], ["zip", {"column": "last", "prefix": 2}]], "model.draws": 2},
+        {"blocking": [["sex"]], "model.name": "fabl"},
+    ],
+    ids=["mixture", "fabl"],
+)
+def test_spark_gives_the_same_tables_however_the_rows_are_spread(spark, people, job, settings, monkeypatch, tmp_path):
+    monkeypatch.setattr(read, "SHARD_RECORDS", 250)
+    expected = sparklink.link(people["a"], people["b"], job=job, settings=settings)
+    a, b = frame(spark, people["a"].sample(frac=1, random_state=1)).repartition(5), frame(spark, people["b"])
+    before = spark.sql("SET").collect()
+    result = sparklink.link(a, b, job=job, settings=settings)
+    assert result.summary["engine"] == "spark"
+    assert table(result.links) == table(expected.links)
+    assert spark.sql("SET").collect() == before
+    result.save(tmp_path / "out")
+    saved = sparklink.load(tmp_path / "out")
+    for name in ("candidates", "entities", *["draws"] * ("model.draws" in settings)):
+        assert table(getattr(saved, name)) == table(getattr(expected, name))
+    assert saved.summary["overlap"] == expected.summary["overlap"]
+    if "model.draws" in settings:
+        pooled = (sparklink.pool(one, lambda pairs: (len(pairs), 1.0)) for one in (result, expected))
+        pd.testing.assert_frame_equal(*pooled)
+
+
+def test_a_file_on_spark_with_numbered_rows_and_a_second_run_that_resumes(spark, people, job, tmp_path, monkeypatch):
+    monkeypatch.setattr("sparklink.records.formats.csv_files.PIECE_BYTES", 4000)
+    monkeypatch.setattr("sparklink.records.formats.decoding.BLOCK", 4000)
+    del job["id"]
+    people["a"].to_csv(tmp_path / "a.csv", index=False)
+    expected = sparklink.link(people["a"], people["b"], job=job)
+    for resumed in ([], ["pilot", "compare", "merge", "sample"]):
+        result = sparklink.link(tmp_path / "a.csv", people["b"], job=job, engine="spark", work=tmp_path / "work")
+        assert result.summary["resumed_stages"] == resumed
+        assert table(result.links) == table(expected.links)
+
+
+def test_a_mistake_found_by_an_executor_is_one_line(spark, people, job):
+    with pytest.raises(sparklink.InputError, match=r"^file a: the id 'a00000003' is on 2 records; [^\n]*$"):
+        sparklink.link(frame(spark, pd.concat([people["a"], people["a"][3:4]])), people["b"], job=job)
+
+
+@pytest.mark.parametrize("count", [2, 7, 64])
+def test_every_task_gets_a_partition_of_its_own(spark, count):
+    from pyspark.sql.functions import spark_partition_id
+
+    from sparklink.engines.spark import lane_keys
+
+    lanes = spark.createDataFrame([(int(key),) for key in lane_keys(count)], "lane int").repartition(count, "lane")
+    assert dict(lanes.select(spark_partition_id(), "lane").collect()) == dict(enumerate(lane_keys(count)))
+
+
+def test_odd_column_names_in_a_table_and_a_csv_on_both_engines(spark, people, job, tmp_path):
+    odd = dict(
+        zip(
+            job["fields"], ["first name", "a.b", "`x`", 'it\'s "so"', "by", "count", "probability", "id_a"], strict=True
+        )
+    )
+    expected = sparklink.link(people["a"], people["b"], job=job)
+    job |= {"id": "id", "fields": {odd[name]: field for name, field in job["fields"].items()}, "carry": ["a.b", "`x`"]}
+    a, b = (people[name].rename(columns=odd | {"rec_id": "id"}) for name in "ab")
+    frame(spark, people["a"]).toDF(*a.columns).createOrReplaceTempView("people")
+    b.to_csv(tmp_path / "b.csv", index=False, sep=";", encoding="utf-16")
+    here = sparklink.link(a, tmp_path / "b.csv", job=job, engine="local")
+    assert table(sparklink.link("people", tmp_path / "b.csv", job=job).links) == table(here.links)
+    assert [row[:3] for row in table(here.links)] == [row[:3] for row in table(expected.links)]
+
+
+@pytest.mark.parametrize("model", ["mixture", "sadinle-fienberg"])
+def test_three_files_on_spark(spark, job, model):
+    files = simulate(Scenario(records=300 if model == "mixture" else 40, files=3, duplicates=0.1))
+    job |= {"duplicates": ["c"]} if model == "mixture" else {"fields": dict.fromkeys(["first", "last", "dob"], "exact")}
+    job["model"] = model
+    here, there = (sparklink.link(*[files[x] for x in "abc"], job=job, engine=one) for one in ("local", "spark"))
+    assert table(there.entities) == table(here.entities)
+    assert table(there.links) == table(here.links) != []
+
+
+def test_passes_known_pairs_and_automatic_blocking_on_spark_and_all_that_follows(spark, people, job, monkeypatch):
+    monkeypatch.setattr(read, "SHARD_RECORDS", 400)
+    a, b = people["a"], people["b"]
+    known = pd.DataFrame({"id_a": a["rec_id"][:2], "id_b": b["rec_id"][:2], "match": ["yes", "no"]})
+    job |= {"limits": {"all_pairs": 1000}, "passes": [{"within": "zip"}, {"fields": ["first", "last", "sex"]}]}
+    here, there = (sparklink.link(a, b, job=job, known=known, engine=one) for one in ("local", "spark"))
+    assert there.model["passes"][1]["blocking"] == here.model["passes"][1]["blocking"] != [[]]
+    assert table(there.candidates) == table(here.candidates)
+    assert table(there.decide(fdr=0.01).links) == table(here.decide(fdr=0.01).links)
+    assert table(sparklink.review(there)) == table(sparklink.review(here)) != []
+    for ids in (here.links.iloc[0, :2], known.iloc[1, :2]):
+        assert str(sparklink.explain(there, *ids)) == str(sparklink.explain(here, *ids))
+    files = [a.assign(y=a.index % 7), b.assign(x=b.index % 5)]
+    pd.testing.assert_frame_equal(*(sparklink.regress(one, "y ~ x", files=files) for one in (here, there)))
+
+
+def test_a_register_and_a_batch_on_spark(spark, job):
+    records = simulate(Scenario(records=300, files=1, duplicates=0.2))["a"]
+    grown = {}
+    for engine, given in (("local", lambda rows: rows), ("spark", lambda rows: frame(spark, rows))):
+        grown[engine] = sparklink.dedupe(given(records), after=sparklink.dedupe(given(records[:300]), job=job))
+    assert grown["spark"].summary["engine"] == "spark"
+    assert table(grown["spark"].entities) == table(grown["local"].entities)
+    assert table(grown["spark"].links) == table(grown["local"].links) != []
+
+
+def test_a_result_as_tables_or_at_a_url(spark, people, job, tmp_path, monkeypatch):
+    spark.sql(f"CREATE SCHEMA results LOCATION '{tmp_path / 'schema'}'")
+    first = sparklink.link(people["a"], people["b"], job=job)
+    second = first.decide(threshold=0.9999)
+    first.save("table:results.linkage")
+    with pytest.raises(sparklink.InputError, match="already holds a result"):
+        second.save("table:results.linkage")
+    second.save("table:results.linkage", overwrite=True)
+    assert table(spark.read.table("results.linkage_links")) == table(second.links) != table(first.links)
+
+    monkeypatch.setattr("sparklink.api.target.local_path", lambda _: None)  # Only Spark may reach this URL.
+    first.save((tmp_path / "out").as_uri())
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr("sparklink.store.remote.document_text", lambda _: 1 / 0)
+        second.save((tmp_path / "out").as_uri(), overwrite=True)
+    stored = sparklink.load((tmp_path / "out").as_uri())
+    assert sparklink.evaluate(stored, people["truth"]).figures == sparklink.evaluate(first, people["truth"]).figures
+    here, there = (sparklink.expected_values(one, people["b"], "house") for one in (first, stored))
+    assert not isinstance(there, pd.DataFrame)
+    assert table(there) == table(here)
+
+
+def test_on_a_cluster_with_no_work_location_a_rewritten_file_is_read_anew(spark, people, job, tmp_path, monkeypatch):
+    monkeypatch.setattr("sparklink.engines.session.is_on_this_machine", lambda _: False)
+    a, b, job["fields"] = people["a"][:200], people["b"], {"first": "exact", "last": "exact", "dob": "exact"}
+    before, kept = set(spark.sparkContext._jsc.getPersistentRDDs().keySet()), []
+    for records in (a, a.assign(rec_id=a["rec_id"].to_numpy()[::-1])):
+        records.to_csv(tmp_path / "a.csv", index=False)
+        kept.append(sparklink.link(tmp_path / "a.csv", b, job=job, engine="spark"))
+        assert table(kept[-1].links) == table(sparklink.link(records, b, job=job, engine="local").links)
+    # The stages of blocks, links and entities, for each result.
+    assert len(set(spark.sparkContext._jsc.getPersistentRDDs().keySet()) - before) == 6
+    with pytest.raises(sparklink.InputError, match="more than 2 passes need a work location"):
+        sparklink.link(a, b, job=job | {"passes": [{}] * 3}, engine="spark")
+
+
+def test_a_work_location_keeps_only_whole_stages_that_a_later_run_can_use(spark, tmp_path):
+    from sparklink.engines.spark_tasks import ROWS
+    from sparklink.engines.spark_work import StoredWork
+
+    work = StoredWork(spark, tmp_path.as_uri()).checked()
+    rows = spark.createDataFrame([(port, 0, 0, 0, b"x") for port in "xy"], ROWS)
+    passing, result, lasting = (work.keep(rows, identity) for identity in (None, None, "stage"))
+    assert passing.count() == 2
+    work.hand_over(result)
+    work.close()
+    assert len(list(tmp_path.glob("*/port=x"))) == 2
+    assert table(result) == table(lasting) == table(work.find("stage"))
+    for file in tmp_path.glob("*/port=x/*.parquet"):
+        file.unlink()
+    assert work.find("stage") is None
+    with pytest.raises(sparklink.InputError, match="cannot write this work location"):
+        StoredWork(spark, "nowhere://work").checked()
+
+
+def test_csv_files_at_a_url(spark, people, job, tmp_path):
+    url, b = f"{tmp_path.as_uri()}/*.csv", people["b"]
+    b[:200].to_csv(tmp_path / "0.csv", index=False)
+    b[200:].to_csv(tmp_path / "1.csv", index=False)
+    assert yaml.safe_load(sparklink.suggest(url)) == yaml.safe_load(sparklink.suggest(b))
+    b[200:].iloc[:, ::-1].to_csv(tmp_path / "1.csv", index=False)
+    for call in (sparklink.suggest, lambda file: sparklink.link(file, b, job=job)):
+        with pytest.raises(sparklink.InputError, match=r"its files differ in their columns$"):
+            call(url)
+
+
+def test_a_write_that_spark_cannot_make_names_its_cause(spark, people, tmp_path, monkeypatch, capsys):
+    file = tmp_path / "a.csv"
+    people["a"].to_csv(file, index=False)
+    monkeypatch.setattr(SparkEngine, "scan", lambda *_: spark.range(1).write.parquet(str(file / "under_a_file")))
+    assert run(["dedupe", str(file), "--out", str(tmp_path / "out"), "--engine", "spark"]) == 1
+    error = capsys.readouterr().err.splitlines()[-1]
+    assert "The cause: " in error
+    assert "a.csv" in error
+
+
+def test_firms_with_copies_and_draws_on_spark(spark, monkeypatch):
+    monkeypatch.setattr(read, "SHARD_RECORDS", 400)
+    records = simulate_firms(900)[0]
+    records = pd.concat([records, records.iloc[[0] * 40].assign(rec_id=[f"copy{k}" for k in range(40)])])
+    settings = {"limits.all_pairs": 1e4, "model.draws": 3}
+    here, there = (sparklink.dedupe(records, settings=settings, engine=one) for one in ("local", "spark"))
+    assert here.candidates["follows"].sum() > 20
+    for name in ("entities", "candidates", "draws"):
+        assert table(getattr(there, name)) == table(getattr(here, name))
