@@ -1,5 +1,7 @@
 """Packs made straight from tables of levels, for testing the models without files."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from sparklink.compare.cells import Cells
@@ -33,19 +35,38 @@ def pack_of(layout, levels, fit, subgroup=None):
         links_elsewhere=np.zeros(blocks),
         totals=Totals(block, pattern, cells.pairs).merged(),
         block=np.repeat(np.arange(blocks), n_b),
-        remainder=np.zeros(records),
+        pruned_mass=np.zeros(records),
         known=np.zeros(records, bool),
-        margins=Totals(cells.b, pattern, cells.pairs).margins(layout, records),
-        traits=np.zeros((records, 0)) if subgroup is None else np.tile(subgroup, blocks)[:, None],
+        level_counts=Totals(cells.b, pattern, cells.pairs).level_counts(layout, records),
+        covariates=np.zeros((records, 0)) if subgroup is None else np.tile(subgroup, blocks)[:, None],
         cells=cells,
         log_ratio=fit.m.log_density(indicators) - fit.u.log_density(indicators),
         free=np.ones(len(a)),
     )
 
 
-def infer(model, sizes, levels, fit=None, subgroup=None, seed=0):
+def naming_one_of_each_cell(pack):
+    """As SEI leaves it."""
+    cells = pack.cells
+    _, rows, pairs = np.unique(cells.b * pack.layout.space + cells.pattern, return_index=True, return_counts=True)
+    return replace(
+        pack, cells=replace(cells.take(rows), pairs=pairs), log_ratio=pack.log_ratio[rows], free=pack.free[rows]
+    )
+
+
+def pruning_the_hopeless(pack):
+    """With only the sum of the weights of the pairs whose weight is lowest."""
+    kept = pack.log_ratio > pack.log_ratio.min()
+    pruned_mass = np.bincount(pack.cells.b, np.exp(pack.log_ratio) * ~kept)
+    cells, log_ratio, free = pack.cells.take(np.flatnonzero(kept)), pack.log_ratio[kept], pack.free[kept]
+    return replace(pack, cells=cells, log_ratio=log_ratio, free=free, pruned_mass=pruned_mass)
+
+
+def infer(model, sizes, levels, fit=None, subgroup=None, seed=0, pack=None):
     blocks, n_b, n_a, _ = levels.shape
-    one = pass_for(sizes, model, n_a * blocks, n_b * blocks)
-    fit, rng = fit or plain_fit(one.layout), np.random.default_rng(seed)
-    pack = pack_of(one.layout, levels, fit, subgroup)
-    return one.model.infer(one.setting, pack, fit, one.model.pool(one.setting, fit, pack.totals.pooled(), rng), rng)
+    link_pass = pass_for(sizes, model, n_a * blocks, n_b * blocks)
+    fit, rng = fit or plain_fit(link_pass.layout), np.random.default_rng(seed)
+    pack = pack or pack_of(link_pass.layout, levels, fit, subgroup)
+    return link_pass.model.infer(
+        link_pass.context, pack, fit, link_pass.model.pool(link_pass.context, fit, pack.totals.pooled(), rng), rng
+    )

@@ -106,18 +106,18 @@ def _no_candidate(linkage: Linkage, x: int, y: int, read: Reader) -> tuple[str, 
         return "No declared tuple puts them together.", []
     first, second = read([(linkage.sources.index(linkage.source[row]), linkage.id[row]) for row in (x, y)])
     reasons, steps = [], None
-    for number, one in enumerate(passes_of(linkage.job), 1):
+    for number, link_pass in enumerate(passes_of(linkage.job), 1):
         if not any(fit["pass"] == number for fit in model["passes"]):
             continue
-        one = from_saved(model, one, number, files).one
-        digits = one.layout.digits(PairScorer(one.fields, first, second).patterns(np.zeros(1, int), np.zeros(1, int)))[
-            0
-        ]
-        levels = {f.name: None if d == len(f.labels) else int(d) for f, d in zip(one.fields, digits, strict=True)}
+        link_pass = from_saved(model, link_pass, number, files).link_pass
+        digits = link_pass.layout.digits(
+            PairScorer(link_pass.fields, first, second).patterns(np.zeros(1, int), np.zeros(1, int))
+        )[0]
+        levels = {f.name: None if d == len(f.labels) else int(d) for f, d in zip(link_pass.fields, digits, strict=True)}
         steps = steps or _steps(_fit(linkage, number, x, y), levels)
-        obstacles = list(_obstacles(one, first, second))
-        if len(obstacles) < len(one.rules):
-            least = one.decision.min_probability
+        obstacles = list(_obstacles(link_pass, first, second))
+        if len(obstacles) < len(link_pass.rules):
+            least = link_pass.decision.min_probability
             later = ", or an earlier pass had linked one of them" if number > 1 else ""
             batch = ", or both came before this batch" if "batch" in linkage.contents.summary else ""
             return (
@@ -128,12 +128,12 @@ def _no_candidate(linkage: Linkage, x: int, y: int, read: Reader) -> tuple[str, 
     return f"Never compared: they meet no blocking rule ({'; '.join(dict.fromkeys(reasons))}).", steps or []
 
 
-def _obstacles(one: Pass, first: pa.Table, second: pa.Table) -> Iterator[str]:
+def _obstacles(link_pass: Pass, first: pa.Table, second: pa.Table) -> Iterator[str]:
     """For each rule that the pair fails, why."""
-    for rule in one.rules:
+    for rule in link_pass.rules:
         faults = [fault for key in rule.keys if (fault := _fault(key, first, second))]
-        if one.across and not _fault(one.across, first, second):
-            faults.append(f"{one.across.options} is the same")
+        if link_pass.across and not _fault(link_pass.across, first, second):
+            faults.append(f"{link_pass.across.options} is the same")
         if faults:
             yield f"{rule}: {in_words(faults)}"
 

@@ -36,50 +36,52 @@ class Merging:
         return -(-self.records // SHARD_RECORDS)
 
 
-def merge_values(engine: Engine, how: Merging, pairs: Source, entities: Source, other: Source, id_column: str) -> Any:
+def merge_values(
+    engine: Engine, config: Merging, pairs: Source, entities: Source, other: Source, id_column: str
+) -> Any:
     """A table of `id`, `match_probability`, and the columns."""
-    ends = [f"id_{how.onto}", "id_b" if how.onto == "a" else "id_a", "probability"]
-    names = [other.find(name) for name in (id_column, *how.columns)]
+    ends = [f"id_{config.onto}", "id_b" if config.onto == "a" else "id_a", "probability"]
+    names = [other.find(name) for name in (id_column, *config.columns)]
     inputs = {
-        "pairs": engine.scan("merge", pairs, ends, partial(_pairs, how))["rows"],
-        "values": engine.scan("merge", other, names, partial(_values, how, other.label))["rows"],
+        "pairs": engine.scan("merge", pairs, ends, partial(_pairs, config))["rows"],
+        "values": engine.scan("merge", other, names, partial(_values, config, other.label))["rows"],
     }
-    weighed = engine.defer("merge", partial(_weigh, how, other.label), inputs, how.tasks)
-    records = engine.scan("merge", entities, ["source", "id"], partial(_records, how))
+    weighed = engine.defer("merge", partial(_weigh, config, other.label), inputs, config.tasks)
+    records = engine.scan("merge", entities, ["source", "id"], partial(_records, config))
     stage = engine.run(
-        "merge", partial(_average, how), {"records": records["rows"], "pairs": weighed["rows"]}, how.tasks
+        "merge", partial(_average, config), {"records": records["rows"], "pairs": weighed["rows"]}, config.tasks
     )
-    numbers = dict.fromkeys(["match_probability", *how.columns], pa.float64())
+    numbers = dict.fromkeys(["match_probability", *config.columns], pa.float64())
     return engine.table([stage["rows"]], pa.schema({"id": engine.collect(records, "id")["id"]["id"].type} | numbers))
 
 
-def _by_key(how: Merging, table: pa.Table, ids: pa.ChunkedArray) -> Iterator[Parcel]:
+def _by_key(config: Merging, table: pa.Table, ids: pa.ChunkedArray) -> Iterator[Parcel]:
     key = as_text(ids.combine_chunks())
-    yield from scatter("rows", table.append_column("key", key), hashing.bucket(how.tasks, hashing.hash_values(key)))
+    yield from scatter("rows", table.append_column("key", key), hashing.bucket(config.tasks, hashing.hash_values(key)))
 
 
-def _pairs(how: Merging, task: int, batch: pa.Table, position: Array) -> Iterator[Parcel]:
-    yield from _by_key(how, pa.table({"own": batch.column(0), "weight": batch.column(2)}), batch.column(1))
+def _pairs(config: Merging, task: int, batch: pa.Table, position: Array) -> Iterator[Parcel]:
+    yield from _by_key(config, pa.table({"own": batch.column(0), "weight": batch.column(2)}), batch.column(1))
 
 
-def _values(how: Merging, label: str, task: int, batch: pa.Table, position: Array) -> Iterator[Parcel]:
+def _values(config: Merging, label: str, task: int, batch: pa.Table, position: Array) -> Iterator[Parcel]:
     numbers = {}
-    for k, name in enumerate(how.columns):
+    for k, name in enumerate(config.columns):
         values = batch.column(k + 1).combine_chunks()
-        values = how.spelling.read(values.dictionary_decode() if pa.types.is_dictionary(values.type) else values)
+        values = config.spelling.read(values.dictionary_decode() if pa.types.is_dictionary(values.type) else values)
         if not (is_number(values.type) or pa.types.is_boolean(values.type) or values.null_count == len(values)):
             raise InputError(f"{label}, column {name!r}: only numbers have an expected value")
         numbers[f"v{k}"] = values.cast(pa.float64(), safe=False)
-    yield from _by_key(how, pa.table(numbers), batch.column(0))
+    yield from _by_key(config, pa.table(numbers), batch.column(0))
 
 
-def _records(how: Merging, task: int, batch: pa.Table, position: Array) -> Iterator[Parcel]:
-    own = batch.filter(pc.equal(batch["source"], how.onto)).select(["id"])
+def _records(config: Merging, task: int, batch: pa.Table, position: Array) -> Iterator[Parcel]:
+    own = batch.filter(pc.equal(batch["source"], config.onto)).select(["id"])
     yield Parcel("id", 0, own.slice(0, 1))
-    yield from _by_key(how, own, own["id"])
+    yield from _by_key(config, own, own["id"])
 
 
-def _weigh(how: Merging, label: str, task: int, inbox: Inbox) -> Iterator[Parcel]:
+def _weigh(config: Merging, label: str, task: int, inbox: Inbox) -> Iterator[Parcel]:
     if "pairs" not in inbox:
         return
     pairs = inbox["pairs"]
@@ -87,20 +89,20 @@ def _weigh(how: Merging, label: str, task: int, inbox: Inbox) -> Iterator[Parcel
     if rows.null_count:
         raise InputError(f"{label} has no id {pairs['key'].filter(rows.is_null())[0].as_py()!r}; is it the other file?")
     table = inbox["values"].take(rows).drop_columns(["key"]).append_column("weight", pairs["weight"])
-    yield from _by_key(how, table, pairs["own"])
+    yield from _by_key(config, table, pairs["own"])
 
 
-def _average(how: Merging, task: int, inbox: Inbox) -> Iterator[Parcel]:
-    records, names = inbox["records"], [f"v{k}" for k in range(len(how.columns))]
+def _average(config: Merging, task: int, inbox: Inbox) -> Iterator[Parcel]:
+    records, names = inbox["records"], [f"v{k}" for k in range(len(config.columns))]
     total: Array = np.zeros(len(records))
     means = pd.DataFrame(np.nan, range(len(records)), names)
     if "pairs" in inbox:
         record, weight = pc.index_in(inbox["pairs"]["key"], records["key"]).to_numpy(), column(inbox["pairs"], "weight")
         values, total = inbox["pairs"].select(names).to_pandas(), sum_by(record, weight, len(records))
         sums = values.mul(weight, axis=0).groupby(record).sum(min_count=1)
-        means = sums if how.by_links else sums / values.notna().mul(weight, axis=0).groupby(record).sum()
+        means = sums if config.by_links else sums / values.notna().mul(weight, axis=0).groupby(record).sum()
     means = means.reindex(range(len(records)))
-    if how.by_links:
+    if config.by_links:
         means[total == 0] = 0.0
-    found = {name: pa.array(means[its], from_pandas=True) for name, its in zip(how.columns, names, strict=True)}
+    found = {name: pa.array(means[its], from_pandas=True) for name, its in zip(config.columns, names, strict=True)}
     yield Parcel("rows", task, to_table(id=records["id"], match_probability=np.minimum(total, 1), **found))

@@ -11,7 +11,7 @@ from scipy.special import stdtrit
 from sparklink.errors import InputError
 from sparklink.segments import Array
 
-MOST_STEPS = 500
+MAX_STEPS = 500
 
 
 def design(formula: str, pairs: pd.DataFrame) -> tuple[pd.Series, pd.DataFrame]:
@@ -47,7 +47,7 @@ def by_likelihood(
     from statsmodels.api import GLM
 
     weight, start = prior / np.bincount(record, prior)[record], None
-    for _ in range(MOST_STEPS):
+    for _ in range(MAX_STEPS):
         model = GLM(y, x, family, var_weights=np.maximum(weight, 1e-12))
         fit = model.fit(start)
         fixed = type(family).__name__ in ("Binomial", "Poisson", "NegativeBinomial")
@@ -58,9 +58,7 @@ def by_likelihood(
         weight, start = np.exp(log - log.groupby(record).transform("max")).to_numpy(), fit.params
         weight = weight / np.bincount(record, weight)[record]
     else:
-        raise InputError(
-            f"the likelihood did not settle in {MOST_STEPS} steps; the links say too little for this model"
-        )
+        raise InputError(f"the likelihood did not settle in {MAX_STEPS} steps; the links say too little for this model")
     scores = model.score_obs(fit.params.to_numpy(), scale=scale)
     by_record = pd.DataFrame(scores).groupby(record).sum().to_numpy()
     information, spread = -model.hessian(fit.params.to_numpy(), scale=scale), by_record.T @ by_record

@@ -37,7 +37,7 @@ def spread(linkage: Linkage, count: int) -> Array:
 def field_values(linkage: Linkage, files: Sequence[Source], records: Array) -> dict[str, Array]:
     """What some records have in each field, and in any further column that the field reads."""
     columns: dict[tuple[str, ...], str] = {}
-    for field in (field for one in passes_of(linkage.job) for field in one.fields):
+    for field in (field for link_pass in passes_of(linkage.job) for field in link_pass.fields):
         columns[field.inputs[0].columns] = columns.get(field.inputs[0].columns, field.name)
         columns = {wanted.columns: wanted.columns[0] for wanted in field.inputs[1:]} | columns
     return dict(zip(columns.values(), linkage.values(files, list(columns), records), strict=True))

@@ -13,7 +13,7 @@ from sparklink.pipeline.reading.known_sheet import read_pairs, read_verdicts
 from sparklink.records.formats.sources import Source
 from sparklink.segments import Array
 
-MOST_PAIRS = 200_000_000
+MAX_PAIRS = 200_000_000
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ def pair_ends(keys: Array) -> tuple[Array, Array]:
 def pairs_within(rows: Array, group: Array) -> Array:
     """The keys of all pairs of records in the same group."""
     members = pd.DataFrame({"row": rows, "group": pd.factorize(group)[0]})
-    if (members["group"].value_counts().astype(float) ** 2 - 1).sum() > MOST_PAIRS:
+    if (members["group"].value_counts().astype(float) ** 2 - 1).sum() > MAX_PAIRS:
         raise InputError("the entities hold too many pairs to compare; does one value stand for an unknown entity?")
     both = members.merge(members, on="group")
     both = both[both["row_x"] < both["row_y"]]

@@ -14,9 +14,9 @@ from sparklink.compare.ngrams import SKETCHES
 from sparklink.hashing import MISSING
 from sparklink.segments import Array
 
-MOST_RULES = 24
-MOST_KEYS = 3
-MOST_CANDIDATES = 1500
+MAX_RULES = 24
+MAX_KEYS = 3
+MAX_CANDIDATES = 1500
 CHEAP_SKETCHES = 8
 """Texts that share half their weight of terms meet in one sketch of four, so in one of these nine times in ten."""
 
@@ -93,39 +93,39 @@ def candidate_rules(fields: Sequence[Field], matches: Matches, given: tuple[Key,
     reliability = matches.met([Rule((key,)) for key in keys]) @ matches.probability
     keys = [keys[k] for k in np.argsort(-reliability, kind="stable")]
     rules: list[Rule] = []
-    for size in range(1, MOST_KEYS + 1):
+    for size in range(1, MAX_KEYS + 1):
         # Combinations are ordered by their least reliable key, so a cut drops the worst.
         chosen = sorted(combinations(range(len(keys)), size), key=max)
         distinct = [ks for ks in chosen if _are_independent([keys[k] for k in ks])]
         rules += [Rule(given + tuple(keys[k] for k in ks)) for ks in distinct]
-    return rules[:MOST_CANDIDATES]
+    return rules[:MAX_CANDIDATES]
 
 
 def choose_rules(
-    candidates: list[Rule], matches: Matches, estimator: PairEstimator, most_loss: float, most_pairs: float
+    candidates: list[Rule], matches: Matches, estimator: PairEstimator, max_loss: float, max_pairs: float
 ) -> tuple[list[Rule], float]:
-    """Rules that lose at most `most_loss` of the matches, if that can be afforded, and their hidden loss.
+    """Rules that lose at most `max_loss` of the matches, if that can be afforded, and their hidden loss.
 
     Rules look better on the matches that chose them than they are. The hidden loss is that difference, in
     matches, found by choosing on four fifths of them and trying the choice on the rest.
     """
     met, weight = matches.met(candidates).astype(np.float32), matches.probability.astype(np.float32)
     pairs = np.array([estimator.pairs(rule) for rule in candidates])
-    choose = partial(_greedy, met, pairs, pairs + PAIRS_PER_RECORD * estimator.records, most_pairs)
+    choose = partial(_greedy, met, pairs, pairs + PAIRS_PER_RECORD * estimator.records, max_pairs)
     hidden, fold = 0.0, np.arange(len(weight)) % 5
     for held_out in range(5):
-        lost = weight * ~met[choose(weight * (fold != held_out), most_loss / 2)].any(axis=0)
+        lost = weight * ~met[choose(weight * (fold != held_out), max_loss / 2)].any(axis=0)
         hidden += float(lost[fold == held_out].sum() - lost[fold != held_out].sum() / 4)
     hidden = max(hidden, 0.0)
-    aim = max(most_loss - hidden / max(weight.sum(), 1), most_loss / 4)
+    aim = max(max_loss - hidden / max(weight.sum(), 1), max_loss / 4)
     return [candidates[k] for k in choose(weight, aim)], hidden
 
 
-def _greedy(met: Array, pairs: Array, cost: Array, most_pairs: float, weight: Array, most_loss: float) -> list[int]:
-    left, chosen, allowed = weight.copy(), list[int](), most_loss * weight.sum()
-    while len(chosen) < MOST_RULES and (not chosen or left.sum() > allowed):
+def _greedy(met: Array, pairs: Array, cost: Array, max_pairs: float, weight: Array, max_loss: float) -> list[int]:
+    left, chosen, allowed = weight.copy(), list[int](), max_loss * weight.sum()
+    while len(chosen) < MAX_RULES and (not chosen or left.sum() > allowed):
         # A rule that adds a single match of the pilot's has most likely been lucky.
-        gain = np.where(pairs <= most_pairs - pairs[chosen].sum(), met @ left - bool(chosen), 0)
+        gain = np.where(pairs <= max_pairs - pairs[chosen].sum(), met @ left - bool(chosen), 0)
         if gain.max() <= 0:
             break
         chosen.append(int(np.argmax(gain / cost)))
@@ -138,18 +138,18 @@ def _greedy(met: Array, pairs: Array, cost: Array, most_pairs: float, weight: Ar
 
 
 def choose_one_rule(
-    candidates: list[Rule], matches: Matches, estimator: PairEstimator, most_loss: float, most_pairs: float
+    candidates: list[Rule], matches: Matches, estimator: PairEstimator, max_loss: float, max_pairs: float
 ) -> tuple[list[Rule], float]:
-    """The cheapest affordable rule within `most_loss`, or else the one that loses least."""
+    """The cheapest affordable rule within `max_loss`, or else the one that loses least."""
     loss = ~matches.met(candidates) @ matches.probability / max(matches.probability.sum(), 1e-9)
     pairs = np.array([estimator.pairs(rule) for rule in candidates])
-    return [candidates[np.lexsort((pairs, np.maximum(loss, most_loss), np.maximum(pairs, most_pairs)))[0]]], 0.0
+    return [candidates[np.lexsort((pairs, np.maximum(loss, max_loss), np.maximum(pairs, max_pairs)))[0]]], 0.0
 
 
 def cheap_rules(
-    fields: Sequence[Field], scope: Rule, given: Sequence[Rule], estimator: PairEstimator, most_pairs: float
+    fields: Sequence[Field], scope: Rule, given: Sequence[Rule], estimator: PairEstimator, max_pairs: float
 ) -> tuple[Rule, ...]:
-    """Rules of at most `most_pairs` each, for finding matches before any model is known.
+    """Rules of at most `max_pairs` each, for finding matches before any model is known.
 
     They are the loosest that exact keys make of `scope`, and of each `given` rule; then some sketches of text.
     """
@@ -160,9 +160,9 @@ def cheap_rules(
         cheap = (
             rule
             for rule in options
-            if not any(set(other.keys) <= set(rule.keys) for other in found) and estimator.pairs(rule) <= most_pairs
+            if not any(set(other.keys) <= set(rule.keys) for other in found) and estimator.pairs(rule) <= max_pairs
         )
         for rule in islice(cheap, count):
             found.append(rule)  # One at a time, since the search skips what earlier finds cover.
     sketches = (Rule((*scope.keys, key)) for key in sketch_keys(fields))
-    return (*found, *islice((rule for rule in sketches if estimator.pairs(rule) <= most_pairs), CHEAP_SKETCHES))
+    return (*found, *islice((rule for rule in sketches if estimator.pairs(rule) <= max_pairs), CHEAP_SKETCHES))

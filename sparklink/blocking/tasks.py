@@ -11,8 +11,8 @@ LARGE_RECORDS = 20_000
 LARGE_PAIRS = 2e7
 """A block past either is placed by the driver. The rest go by hash, so the driver never lists them."""
 
-FEWEST_TASKS = 4
-MOST_PAIRS = 4e9
+MIN_TASKS = 4
+MAX_PAIRS = 4e9
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Sizes:
 
 
 @dataclass(frozen=True)
-class Census:
+class RuleBlocks:
     """What one rule makes of the two files."""
 
     large: Sizes
@@ -84,29 +84,31 @@ class RuleTasks:
         return np.concatenate([rows[copy], small]), np.concatenate([grid, hashed])
 
 
-def plan_tasks(censuses: list[Census], most_a: int, most_b: int) -> list[RuleTasks]:
+def plan_tasks(blocks_by_rule: list[RuleBlocks], most_a: int, most_b: int) -> list[RuleTasks]:
     """Number the tasks of all rules, the costliest first in each. A task has at most about so many records."""
-    most_pairs = float(np.clip(sum(census.pairs for census in censuses) / FEWEST_TASKS, LARGE_PAIRS, MOST_PAIRS))
+    max_pairs = float(
+        np.clip(sum(rule_blocks.pairs for rule_blocks in blocks_by_rule) / MIN_TASKS, LARGE_PAIRS, MAX_PAIRS)
+    )
     plans: list[RuleTasks] = []
-    for census in censuses:
+    for rule_blocks in blocks_by_rule:
         first = task = plans[-1].stop if plans else 0
-        large = census.large.take(np.lexsort((census.large.block, -census.large.pairs)))
+        large = rule_blocks.large.take(np.lexsort((rule_blocks.large.block, -rule_blocks.large.pairs)))
         chunks_a = -(-large.n_a // most_a)
-        by_pairs = np.ceil(large.pairs / np.maximum(chunks_a, 1) / most_pairs).astype(np.int64)
+        by_pairs = np.ceil(large.pairs / np.maximum(chunks_a, 1) / max_pairs).astype(np.int64)
         chunks_b = np.maximum(-(-large.n_b // most_b), np.minimum(by_pairs, large.n_b)) * (chunks_a > 0)
-        loads = np.maximum(large.pairs / most_pairs, np.maximum(large.n_a / most_a, large.n_b / most_b))
+        loads = np.maximum(large.pairs / max_pairs, np.maximum(large.n_a / most_a, large.n_b / most_b))
         first_of_block, room = np.zeros(len(loads), np.int64), 0.0
         for k, (load, grid) in enumerate(zip(loads.tolist(), (chunks_a * chunks_b).tolist(), strict=True)):
             if grid == 1 and load <= room:
                 first_of_block[k], room = task - 1, room - load
             elif grid:
                 first_of_block[k], task, room = task, task + grid, (1 - load) * (grid == 1)
-        small_pairs = census.pairs - large.pairs.sum()
+        small_pairs = rule_blocks.pairs - large.pairs.sum()
         by_size = max(
-            census.small_records / (2 * most_a),
-            (census.compared_b - large.n_b[chunks_a > 0].sum()) / most_b / len(censuses),
+            rule_blocks.small_records / (2 * most_a),
+            (rule_blocks.compared_b - large.n_b[chunks_a > 0].sum()) / most_b / len(blocks_by_rule),
         )
-        wanted = max(by_size, min(small_pairs / 1e6, FEWEST_TASKS / len(censuses)))
-        small_tasks = int(np.ceil(wanted)) if census.blocks > np.count_nonzero(large.pairs) else 0
+        wanted = max(by_size, min(small_pairs / 1e6, MIN_TASKS / len(blocks_by_rule)))
+        small_tasks = int(np.ceil(wanted)) if rule_blocks.blocks > np.count_nonzero(large.pairs) else 0
         plans.append(RuleTasks(first, large, first_of_block, chunks_a, chunks_b, task, small_tasks))
     return plans

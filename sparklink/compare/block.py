@@ -13,7 +13,7 @@ from sparklink.compare.patterns import Layout
 from sparklink.compare.tally import Tally
 from sparklink.segments import Array, bounds, is_first, numbered, sorted_by
 
-MOST_RUNS = 3_000_000
+MAX_RUNS = 3_000_000
 """B is taken in slices whose neighbour tables hold about this many runs."""
 
 # Nanoseconds, which only choose between two exact ways to count a field.
@@ -79,14 +79,14 @@ def _tables(fields: Sequence[Field], layout: Layout, encoded: list[Encoded], b: 
 
 
 def _slice_size(fields: Sequence[Field], encoded: list[Encoded], b: pa.Table) -> int:
-    if len(b) * sum(len(side.values) for side in encoded) <= 4 * MOST_RUNS:
+    if len(b) * sum(len(side.values) for side in encoded) <= 4 * MAX_RUNS:
         return len(b)
     probe = b.take(np.linspace(0, len(b) - 1, 32).astype(int))
     runs_each = 1.0
     for field, of_a in zip(fields, encoded, strict=True):
         values = field.encode(probe).values
         runs_each += len(field.comparator.neighbours(of_a.values, values).first) / max(len(values), 1)
-    return max(int(MOST_RUNS / runs_each), 1)
+    return max(int(MAX_RUNS / runs_each), 1)
 
 
 def _split_dense(tables: list[_Table]) -> tuple[list[_Table], list[_Table]]:

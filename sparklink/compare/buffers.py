@@ -6,7 +6,7 @@ import numpy as np
 
 from sparklink.segments import Array
 
-REMAINDER_UNITS = 2.0**24
+PRUNED_MASS_UNITS = 2.0**24
 """Pruned odds are summed as integers, this many to the floor, so that the order of the sum does not matter."""
 
 SLOTS, ACTIVE, LISTED, NAMED, TOTALS, GROUP = range(6)
@@ -17,7 +17,7 @@ VETO = -1
 
 
 class Rule(NamedTuple):
-    """How patterns are coded, and which cells are kept. See `Layout` and `Sieve`."""
+    """How patterns are coded, and which cells are kept. See `Layout` and `PruningRule`."""
 
     sizes: Array
     starts: Array
@@ -29,7 +29,7 @@ class Rule(NamedTuple):
     floor: float
     chance: Array
     """(L + 1,) Pooled u, where a rare value may have a lower one; else 0."""
-    most_ids: int
+    max_ids: int
     name_all_above: float
     salt: np.uint64
 
@@ -66,9 +66,9 @@ class Records(NamedTuple):
     group: Array
     n_a: Array
     seen: Array
-    remainder: Array
-    margins: Array
-    """(records, L + 1), or no rows if margins are not wanted."""
+    pruned_mass: Array
+    level_counts: Array
+    """(records, L + 1), or no rows if level counts are not wanted."""
 
 
 class Output(NamedTuple):

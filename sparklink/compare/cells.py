@@ -15,7 +15,7 @@ OVERSHADOWED = 300.0
 
 
 @dataclass(frozen=True)
-class Sieve:
+class PruningRule:
     """Which cells are kept, and how many of their ids.
 
     A pair's odds against "no link" are m ÷ u × `prior_odds` ÷ n_A. Its cell is kept if they reach `floor`,
@@ -26,9 +26,9 @@ class Sieve:
     u: Classes
     prior_odds: float = 1.0
     floor: float = 0.0
-    own_u: bool = False
+    record_specific_u: bool = False
     """Whether to allow for the higher odds that a rare value's own u gives."""
-    most_ids: int = ALL_IDS
+    max_ids: int = ALL_IDS
     name_all_above: float = np.inf
     """The odds from which a cell keeps all its ids."""
     seed: int = 0
@@ -71,10 +71,10 @@ class Cells:
         """Each row's cell."""
         return np.cumsum(self.pairs > 0) - 1
 
-    def merged(self, seed: int, most_ids: int | Array) -> "Cells":
+    def merged(self, seed: int, max_ids: int | Array) -> "Cells":
         """Add up the parts of each cell, and keep its ids of lowest rank: a uniform sample, however it was cut.
 
-        `most_ids` is one limit, or that of each row's cell. The result is in the order of record and pattern.
+        `max_ids` is one limit, or that of each row's cell. The result is in the order of record and pattern.
         """
         if not len(self):
             return self
@@ -87,12 +87,12 @@ class Cells:
         order[shared] = order[shared[np.lexsort((rank, cell[shared]))]]
         pairs = np.zeros(len(self), np.int64)
         pairs[starts] = np.add.reduceat(self.pairs[order], starts)
-        kept = np.arange(len(self)) - starts[cell] < np.broadcast_to(most_ids, len(self))[order]
+        kept = np.arange(len(self)) - starts[cell] < np.broadcast_to(max_ids, len(self))[order]
         return Cells(self.b[order[kept]], self.a[order[kept]], self.pattern[order[kept]], pairs[kept])
 
 
 def prune(record: Array, odds: Array, pairs: Array, named: Array, least: float, pairwise: bool) -> Array:
-    """How many of each merged cell's ids are worth keeping: none if the cell is to join the remainder.
+    """How many of each merged cell's ids are worth keeping: none if the cell is to join the pruned mass.
 
     `odds` are each pair's, and records are in order. Beside a strong candidate, a weak cell matters only if
     that one is taken, and could not become a link even then. Hopeless pairs need no more than one name.

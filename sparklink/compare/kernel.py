@@ -11,7 +11,7 @@ from sparklink.compare.buffers import (
     GROUP,
     LISTED,
     NAMED,
-    REMAINDER_UNITS,
+    PRUNED_MASS_UNITS,
     SLOTS,
     TOTALS,
     VETO,
@@ -299,17 +299,17 @@ def _name_untouched(
 
 @subroutine
 def _sift(row: int, rule: Rule, slots: Slots, records: Records, output: Output) -> None:
-    """Add a record's cells to the totals and margins, make room for those it keeps, and pool the rest."""
+    """Add a record's cells to the totals and level counts, make room for those it keeps, and pool the rest."""
     if records.group[row] != slots.used[GROUP]:
         close_group(slots, output)
         slots.used[GROUP] = records.group[row]
-    active, with_margins = slots.active[: slots.used[ACTIVE]], len(records.margins) > 0
+    active, with_margins = slots.active[: slots.used[ACTIVE]], len(records.level_counts) > 0
     if with_margins:
         for slot in active:
             for level in slots.levels[slot]:
-                records.margins[row, level] += slots.pairs[slot]
-    n_a, seen, remainder = records.n_a[row], 0, 0
-    scale, units = rule.prior_odds / n_a, REMAINDER_UNITS / rule.floor
+                records.level_counts[row, level] += slots.pairs[slot]
+    n_a, seen, pruned_mass = records.n_a[row], 0, 0
+    scale, units = rule.prior_odds / n_a, PRUNED_MASS_UNITS / rule.floor
     for slot in active:
         pairs = slots.pairs[slot]
         slots.pairs[slot], slots.room[slot] = 0, 0
@@ -322,21 +322,21 @@ def _sift(row: int, rule: Rule, slots: Slots, records: Records, output: Output) 
         slots.total[slot] += pairs
         odds = best = slots.ratio[slot] * scale
         if with_margins and odds < rule.floor:
-            # A chunk's margins are at most the whole's, so this never understates a rare value's odds.
+            # A chunk's level counts are at most the whole's, so this never understates a rare value's odds.
             for level in slots.levels[slot]:
-                if rule.chance[level] * n_a + 1 > records.margins[row, level]:
-                    best *= (rule.chance[level] * n_a + 1) / records.margins[row, level]
+                if rule.chance[level] * n_a + 1 > records.level_counts[row, level]:
+                    best *= (rule.chance[level] * n_a + 1) / records.level_counts[row, level]
         if best < rule.floor:
-            remainder += pairs * int(odds * units)
+            pruned_mass += pairs * int(odds * units)
             continue
-        first, room = slots.used[NAMED], pairs if odds >= rule.name_all_above else min(pairs, rule.most_ids)
+        first, room = slots.used[NAMED], pairs if odds >= rule.name_all_above else min(pairs, rule.max_ids)
         slots.first_row[slot], slots.room[slot], slots.filled[slot] = first, room, 0
         slots.used[NAMED] += room
         for at in range(first, first + room):
             output.named[at, 0], output.named[at, 2] = records.number[row], slots.pattern[slot]
             output.named[at, 3] = pairs if at == first else 0
     records.seen[row] += seen
-    records.remainder[row] += remainder
+    records.pruned_mass[row] += pruned_mass
 
 
 @inlined

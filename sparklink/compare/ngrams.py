@@ -30,7 +30,7 @@ _ASCII = np.array([_LETTER if chr(c).isalnum() else _SKIP if chr(c) in "-.'" els
 _SKETCH_SALTS = (mix(np.arange(2 * SKETCHES)) | np.uint64(1)).astype(np.uint32)
 
 
-def rarity_weights(distinct_texts: pa.Array) -> bytes:
+def idf_weights(distinct_texts: pa.Array) -> bytes:
     """A byte for each term's inverse document frequency, 1 + ln((1 + texts) ÷ (1 + texts with the term))."""
     texts_with = np.bincount(Terms.of(distinct_texts, None).term, minlength=BUCKETS)
     weights = WEIGHT_UNITS * (1 + np.log((1 + len(distinct_texts)) / (1 + texts_with)))
@@ -51,7 +51,7 @@ class Terms:
 
     @staticmethod
     def of(text: pa.Array, table: bytes | None) -> "Terms":
-        """`table` is that of `rarity_weights`. With none, all terms count alike."""
+        """`table` is that of `idf_weights`. With none, all terms count alike."""
         weights = np.frombuffer(table or bytes([WEIGHT_UNITS]) * BUCKETS, np.uint8)
         letters_from, points = code_points(text)
         starts, length = np.zeros(len(text) + 1, np.int64), np.zeros(len(text))

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from sparklink.segments import Array, bounds, numbered, owners, sum_by
 
-MOST_PATTERNS = 2**63 - 1
+MAX_PATTERNS = 2**63 - 1
 
 
 @dataclass(frozen=True)
@@ -105,12 +105,12 @@ class Totals:
         """All groups as one."""
         return Totals(np.zeros_like(self.group), self.pattern, self.count).merged()
 
-    def margins(self, layout: Layout, groups: int = 1) -> Array:
+    def level_counts(self, layout: Layout, groups: int = 1) -> Array:
         """(groups, L) The pairs at each level."""
         return (layout.indicators(self.pattern, self.group, groups).T @ self.count).reshape(groups, layout.width)
 
     def one_field_at_a_time(self, layout: Layout) -> "Totals":
-        """The same margins in at most L rows for each group, as patterns in which a single field is seen."""
+        """The same level counts in at most L rows for each group, as patterns in which a single field is seen."""
         parts = []
         for stride, size in zip(layout.strides, layout.sizes, strict=True):
             alone = layout.all_missing - (size - self.pattern // stride % (size + 1)) * stride

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sparklink.compare import buffers, kernel
-from sparklink.compare.cells import Cells, Sieve
+from sparklink.compare.cells import Cells, PruningRule
 from sparklink.compare.patterns import Classes, Layout, Totals
 from sparklink.hashing import mix
 from sparklink.segments import Array
@@ -15,8 +15,8 @@ from sparklink.segments import Array
 LARGEST_TABLE = 1 << 22
 """Beyond this many possible patterns, slots are found by hashing."""
 
-MOST_TOTALS = 1 << 20
-"""Beyond this many rows, totals shrink to margins unless whole patterns are wanted."""
+MAX_TOTALS = 1 << 20
+"""Beyond this many rows, totals shrink to level counts unless whole patterns are wanted."""
 
 SPARE_ROWS = 1 << 17
 
@@ -26,8 +26,8 @@ class Counting:
     """What is to be counted and kept."""
 
     layout: Layout
-    sieve: Sieve
-    margins: bool = False
+    pruning_rule: PruningRule
+    level_counts: bool = False
     """Whether each record's pairs at each level are wanted."""
     whole_patterns: bool = True
 
@@ -40,27 +40,27 @@ class Counts:
     totals: Totals
     seen: Array
     """Each record's pairs."""
-    remainder: Array
-    """The odds of each record's pruned cells, in `buffers.REMAINDER_UNITS` to the sieve's floor."""
-    margins: Array
+    pruned_mass: Array
+    """The odds of each record's pruned cells, in `buffers.PRUNED_MASS_UNITS` to the pruning rule's floor."""
+    level_counts: Array
     """(records, L), or no rows if they were not wanted."""
 
 
 class Tally:
     """Runs kernels for a set of B's records and gathers what they find.
 
-    `group` is each record's group for the totals, `n_a` the size of A in its odds, and `most_pairs` the
+    `group` is each record's group for the totals, `n_a` the size of A in its odds, and `max_pairs` the
     most pairs that one record can have in one call.
     """
 
-    def __init__(self, counting: Counting, numbers: Array, group: Array, n_a: Array, most_pairs: int) -> None:
+    def __init__(self, counting: Counting, numbers: Array, group: Array, n_a: Array, max_pairs: int) -> None:
         self._counting, self.group = counting, group
         self._rule = _rule(counting)
-        self._capacity = 2 * most_pairs + SPARE_ROWS
+        self._capacity = 2 * max_pairs + SPARE_ROWS
         size = len(numbers)
-        margins = np.zeros((size * counting.margins, counting.layout.width + 1), np.int32)
+        level_counts = np.zeros((size * counting.level_counts, counting.layout.width + 1), np.int32)
         known = np.array(numbers, np.int64), np.array(group, np.int64), np.array(n_a, np.float64)
-        self._records = buffers.Records(*known, np.zeros(size, np.int64), np.zeros(size, np.int64), margins)
+        self._records = buffers.Records(*known, np.zeros(size, np.int64), np.zeros(size, np.int64), level_counts)
         self._output = buffers.Output(
             np.empty((self._capacity, 4), np.int64),
             np.empty(self._capacity, np.uint64),
@@ -80,14 +80,14 @@ class Tally:
         self._drain()
         cells = Cells(*(np.concatenate([part[:, column] for part in self._named]) for column in range(4)))
         records = self._records
-        return Counts(cells, self._totals, records.seen, records.remainder, records.margins[:, :-1])
+        return Counts(cells, self._totals, records.seen, records.pruned_mass, records.level_counts[:, :-1])
 
     def _drain(self) -> None:
         kernel.close_group(self._slots, self._output)
         self._named.append(self._output.named[: self._slots.used[buffers.NAMED]].copy())
         found = Totals(*self._output.totals[: self._slots.used[buffers.TOTALS]].T)
         self._totals = Totals.joined([self._totals, found]).merged()
-        if len(self._totals.count) > MOST_TOTALS and not self._counting.whole_patterns:
+        if len(self._totals.count) > MAX_TOTALS and not self._counting.whole_patterns:
             self._totals = self._totals.one_field_at_a_time(self._counting.layout)
         self._slots = self._no_slots()
 
@@ -112,19 +112,19 @@ class Tally:
 
 
 def _rule(counting: Counting) -> buffers.Rule:
-    layout, sieve = counting.layout, counting.sieve
+    layout, pruning_rule = counting.layout, counting.pruning_rule
     return buffers.Rule(
         sizes=np.array(layout.sizes),
         starts=layout.starts,
         hashed=layout.space > LARGEST_TABLE,
-        log_m=_log_table(sieve.m),
-        log_u=_log_table(sieve.u),
-        prior_odds=float(sieve.prior_odds),
-        floor=float(sieve.floor),
-        chance=np.append(sieve.u.pooled * sieve.own_u, 0.0),
-        most_ids=int(sieve.most_ids),
-        name_all_above=float(sieve.name_all_above),
-        salt=mix(sieve.seed)[0],
+        log_m=_log_table(pruning_rule.m),
+        log_u=_log_table(pruning_rule.u),
+        prior_odds=float(pruning_rule.prior_odds),
+        floor=float(pruning_rule.floor),
+        chance=np.append(pruning_rule.u.pooled * pruning_rule.record_specific_u, 0.0),
+        max_ids=int(pruning_rule.max_ids),
+        name_all_above=float(pruning_rule.name_all_above),
+        salt=mix(pruning_rule.seed)[0],
     )
 
 

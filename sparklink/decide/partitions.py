@@ -32,7 +32,7 @@ BURN_IN = 32
 """Few, since the chain starts from the greedy clusters."""
 BLOCK_CUTS = (2.0, 6.0)
 """Besides the greedy clusters, the blocks are what edges of at least this evidence connect: likely, and nearly sure."""
-LEAST_PROBABILITY = float(expit(ABSENT))
+MIN_PROBABILITY = float(expit(ABSENT))
 """Of an edge."""
 _LABELS_AT_ONCE = 1 << 21
 
@@ -45,7 +45,7 @@ def log_odds_alone(ends: Array, other_files: Array, probability: Array) -> Array
     (1 − p) ÷ q, as in belief propagation.
     """
     probability = np.clip(probability, 1e-12, 1 - 1e-12)
-    is_edge = probability > LEAST_PROBABILITY
+    is_edge = probability > MIN_PROBABILITY
     choice, first = numbered(ends.ravel(), other_files.ravel())
     taken = sum_by(choice, np.tile(probability * is_edge, 2), len(first))[choice].reshape(ends.shape)
     none = np.maximum(1 - taken, (1 - probability) / SWEEPS)  # No chain can vouch for a smaller share.

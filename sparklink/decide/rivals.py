@@ -21,26 +21,26 @@ def find_ties(record: Array, weight: Array, probability: Array) -> tuple[Array, 
     return tied, np.where(tied, sum_by(group, probability * close, len(first))[group] / members, probability)
 
 
-def merge_copies(
-    record: Array, rival: Array, weight: Array, probability: Array, copy_odds: float
+def merge_duplicates(
+    record: Array, rival: Array, weight: Array, probability: Array, duplicate_odds: float
 ) -> tuple[Array, Array]:
     """Let each record's best candidate stand for its duplicates, which would otherwise split the probability.
 
-    `copy_odds` is the prior odds that one given record of the rivals' file is a copy of another. If some
+    `duplicate_odds` is the prior odds that one given record of the rivals' file is a copy of another. If some
     rival is the match, it is a copy of the best candidate with odds m ÷ u times that, and then hands its probability
     over. Returns the new probabilities, and whether each pair is more likely than not one of several copies.
     """
     order = np.lexsort((rival, -np.round(weight, 8), probability < ALIKE * _best(record, probability), record))
     best = order[is_first(record[order])]
     number, first = numbered(record)
-    is_copy = np.zeros(len(first))
-    is_copy[number[best]] = expit(weight[best] + np.log(copy_odds))
+    is_duplicate = np.zeros(len(first))
+    is_duplicate[number[best]] = expit(weight[best] + np.log(duplicate_odds))
     # Copies in the other file may have handed their probability to several of these pairs.
     probability = probability / np.maximum(sum_by(number, probability, len(first)), 1)[number]
-    handed = probability * is_copy[number]
+    handed = probability * is_duplicate[number]
     settled = probability - handed
     settled[best] += sum_by(number, handed, len(first))[number[best]]
-    return np.minimum(settled, 1), is_copy[number] > 0.5
+    return np.minimum(settled, 1), is_duplicate[number] > 0.5
 
 
 def _best(record: Array, probability: Array) -> Array:
@@ -51,11 +51,11 @@ def _best(record: Array, probability: Array) -> Array:
 
 
 def settle(
-    record: Array, rival: Array, weight: Array, probability: Array, copy_odds: float
+    record: Array, rival: Array, weight: Array, probability: Array, duplicate_odds: float
 ) -> tuple[Array, Array, Array]:
     """Ties and copies together: whether each pair is tied, its probability, and whether it is one of several copies."""
     tied, probability = find_ties(record, weight, probability)
-    if copy_odds <= 0 or not len(record):
+    if duplicate_odds <= 0 or not len(record):
         return tied, probability, np.zeros(len(record), dtype=bool)
-    probability, merged = merge_copies(record, rival, weight, probability, copy_odds)
+    probability, merged = merge_duplicates(record, rival, weight, probability, duplicate_odds)
     return tied & ~merged, probability, merged

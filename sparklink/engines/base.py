@@ -80,7 +80,7 @@ class Engine(ABC):
     def name(self) -> str: ...
 
     @property
-    def most_passes(self) -> float:
+    def max_passes(self) -> float:
         return math.inf
 
     def __enter__(self) -> Self:

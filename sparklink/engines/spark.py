@@ -26,7 +26,7 @@ from sparklink.records.formats.files import Stored
 from sparklink.records.formats.sources import LocalSource, Source, SparkSource
 from sparklink.segments import Array
 
-MOST_PARTITIONS = 4096
+MAX_PARTITIONS = 4096
 
 
 @dataclass
@@ -48,7 +48,7 @@ class SparkEngine(Engine):
                 rows = placed.mapInArrow(partial(spark_tasks.run_scan, function, columns), spark_tasks.ROWS)
             elif isinstance(source, Stored) and self._executors_see(source):
                 pieces = source.pieces()
-                numbers = self.spark.range(len(pieces), numPartitions=min(max(len(pieces), 1), MOST_PARTITIONS))
+                numbers = self.spark.range(len(pieces), numPartitions=min(max(len(pieces), 1), MAX_PARTITIONS))
                 rows = numbers.mapInArrow(
                     partial(spark_tasks.run_pieces, source, columns, function, pieces), spark_tasks.ROWS
                 )
@@ -66,7 +66,7 @@ class SparkEngine(Engine):
         self.work.close()
 
     @property
-    def most_passes(self) -> float:
+    def max_passes(self) -> float:
         """With lineage, each pass makes the plans some twenty times as large."""
         return 2 if self.work.keeps_lineage else math.inf
 
@@ -97,7 +97,7 @@ class SparkEngine(Engine):
             return spark_tasks.run_task(task, names, rows)
 
         # An explicit count keeps adaptive execution from merging small but costly tasks onto one core.
-        count = min(max(tasks, 1), MOST_PARTITIONS)
+        count = min(max(tasks, 1), MAX_PARTITIONS)
         lanes = ",".join(map(str, lane_keys(count)))
         lane = f"element_at(cast(split('{lanes}', ',') AS array<int>), int(task % {count}) + 1) AS lane"
         rows = rows.selectExpr("*", lane).repartition(count, "lane")
@@ -109,7 +109,7 @@ class SparkEngine(Engine):
             return False
         spans = list({(id(port.stage.parcels), port.name): port.stays for _, port in wiring}.values())
         tasks = [task for span in spans for task in span]
-        return all(span and len(span) <= MOST_PARTITIONS for span in spans) and len(set(tasks)) == len(tasks)
+        return all(span and len(span) <= MAX_PARTITIONS for span in spans) and len(set(tasks)) == len(tasks)
 
     def _run(self, label: str, task: Task, wiring: Wiring, tasks: int, keep_as: str | None) -> Any:
         with self.step(label), _users_errors():

@@ -26,18 +26,18 @@ LevelPrior = Count | dict[str, Count | tuple[Count, ...]]
 
 
 @dataclass(frozen=True)
-class Needs:
+class Requirements:
     """What a model wants of the comparison. Models with equal needs share one."""
 
     scope: Literal["block", "file"] = "block"
     """Whether u and n_A are the block's, or those of all pairs. Only the latter allows overlapping rules."""
-    own_u: bool = False
+    record_specific_u: bool = False
     """Whether `Pack.log_ratio` is to go by each record's own u."""
-    margins: bool = False
-    """Whether, besides, the pack is to hold each record's margins."""
+    level_counts: bool = False
+    """Whether, besides, the pack is to hold each record's level counts."""
     pairwise: bool = False
     """Whether pairs are matches independently, so that a likely cell must keep all its ids."""
-    totals: Literal["none", "margins", "patterns"] = "margins"
+    totals: Literal["none", "level_counts", "patterns"] = "level_counts"
     """What each block's totals must hold."""
     pooled_totals: bool = False
     """Whether `pool` takes the totals of all blocks together."""
@@ -48,7 +48,7 @@ class Needs:
 
 
 @dataclass(frozen=True)
-class Setting:
+class ModelContext:
     """What a model is told of the job."""
 
     fields: tuple[fields.Field, ...]
@@ -88,21 +88,21 @@ class Priors(Options):
         return self.match_rate or (1.0, 1.0)
 
 
-def level_counts(prior: LevelPrior, setting: Setting) -> Array:
+def prior_counts(prior: LevelPrior, context: ModelContext) -> Array:
     """(L,) A prior's count for each level."""
-    layout = setting.layout
+    layout = context.layout
     if not isinstance(prior, Mapping):
         return np.full(layout.width, prior)
     counts = np.ones(layout.width)
     for name, given in prior.items():
-        field = setting.index(name)
+        field = context.index(name)
         if np.ndim(given) and np.size(given) != layout.sizes[field]:
             raise ValueError(f"the prior of {name!r} has {np.size(given)} counts for {layout.sizes[field]} levels")
         counts[layout.field_of == field] = given
     return counts
 
 
-class Method(Options):
+class ModelSpec(Options):
     """Anything that a job can name as its model."""
 
     threshold: ClassVar[float | None] = None
@@ -114,14 +114,14 @@ class Method(Options):
     name: str
 
     @abstractmethod
-    def needs(self, links: Links) -> Needs:
+    def requirements(self, links: Links) -> Requirements:
         """Raises ValueError if the model cannot give such links."""
 
-    def check(self, setting: Setting) -> None:
+    def check(self, context: ModelContext) -> None:
         """Raise ValueError if the settings do not suit the job's fields."""
         if isinstance(priors := getattr(self, "priors", None), Priors):
-            level_counts(priors.m, setting)
-            level_counts(priors.u, setting)
+            prior_counts(priors.m, context)
+            prior_counts(priors.u, context)
 
     def check_files(self, count: int, *, with_duplicates: bool, with_more: bool) -> None:
         """Raise InputError if it cannot form entities of this many files.
@@ -130,7 +130,7 @@ class Method(Options):
         """
         if with_duplicates:
             try:
-                self.needs("many-to-many")
+                self.requirements("many-to-many")
             except ValueError:
                 raise InputError(f"the model {self.name} cannot find duplicates; mixture and fastlink can") from None
 
@@ -139,17 +139,17 @@ class Method(Options):
         """The draws of the links that are to be kept. Only a sampler has the setting."""
         return getattr(self, "draws", 0)
 
-    def field_traits(self, setting: Setting) -> Array:
+    def field_traits(self, context: ModelContext) -> Array:
         """(F,) The trait of each distinguishing field, numbered from 0, and -1 for the others."""
-        return traits_of([field.role for field in setting.fields])
+        return traits_of([field.role for field in context.fields])
 
     @property
     def unsaved(self) -> list[str]:
         """The settings in use whose fit a model.json does not hold."""
         return []
 
-    def inputs(self, setting: Setting) -> tuple[Input, ...]:
-        """The columns that `traits` reads, besides the fields'."""
+    def inputs(self, context: ModelContext) -> tuple[Input, ...]:
+        """The columns that `covariates` reads, besides the fields'."""
         return ()
 
     def _refuse(self, links: Links, *possible: Links) -> None:
@@ -157,26 +157,26 @@ class Method(Options):
             raise ValueError(f"the model {self.name} does not give {links} links; mixture and fastlink do")
 
 
-class Model(Method):
+class Model(ModelSpec):
     """A model of pairs of records. To add one, subclass this and register it in `registry.py`.
 
-    Its annotated attributes are its settings in the job. It must say what it `needs` of the comparison, and `infer`
-    each candidate's probability. A run calls `fit` once on the pilot, `pool` once, and `infer` for each pack of blocks.
-    tests/models/test_extending.py has the smallest such model.
+    Its annotated attributes are its settings in the job. It must state its `requirements` of the comparison, and
+    `infer` each candidate's probability. A run calls `fit` on the pilot, `pool` once, and `infer` for each pack of
+    blocks. tests/models/test_extending.py has the smallest such model.
     """
 
-    def traits(self, setting: Setting) -> Callable[[pa.Table], Array] | None:
+    def covariates(self, context: ModelContext) -> Callable[[pa.Table], Array] | None:
         """A function that gives (records, any) numbers which the model wants to know of each record of B."""
         return None
 
-    def fit(self, setting: Setting, pilot: Pilot, within: Sequence[Pilot]) -> Fit:
+    def fit(self, context: ModelContext, pilot: Pilot, within: Sequence[Pilot]) -> Fit:
         """The pooled fit. It decides what is pruned, so it must not depend on the sampler's settings."""
         return fit_independent(pilot)
 
-    def pool(self, setting: Setting, fit: Fit, totals: Totals, rng: np.random.Generator) -> Any:
+    def pool(self, context: ModelContext, fit: Fit, totals: Totals, rng: np.random.Generator) -> Any:
         """Whatever all blocks share, from the totals of the whole comparison or else of the pilot."""
         return None
 
     @abstractmethod
-    def infer(self, setting: Setting, pack: Pack, fit: Fit, pooled: Any, rng: np.random.Generator) -> Posterior:
+    def infer(self, context: ModelContext, pack: Pack, fit: Fit, pooled: Any, rng: np.random.Generator) -> Posterior:
         """The posterior of a pack."""

@@ -5,12 +5,12 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, SerializeAsAny
 
-from sparklink.models.base import Method, Model
+from sparklink.models.base import Model, ModelSpec
 from sparklink.models.mixture.model import Mixture
 from sparklink.models.published import brl, fabl, fastlink, larsen, sadinle_fienberg, stringham
 from sparklink.options import choose
 
-MODELS: dict[str, type[Method]] = {
+MODELS: dict[str, type[ModelSpec]] = {
     "mixture": Mixture,
     "fabl": fabl.Fabl,
     "brl": brl.Brl,
@@ -28,7 +28,7 @@ def _named(given: Any) -> Any:
 
 
 AnyModel = Annotated[
-    SerializeAsAny[Method], BeforeValidator(partial(choose, MODELS, "name", "model")), BeforeValidator(_named)
+    SerializeAsAny[ModelSpec], BeforeValidator(partial(choose, MODELS, "name", "model")), BeforeValidator(_named)
 ]
 
 

@@ -49,25 +49,27 @@ def preview(engine: Engine, request: Request) -> dict[str, Any]:
 
 
 def _describe(engine: Engine, planned: Planned) -> dict[str, Any]:
-    a, b, censuses = planned.a, planned.b, planned.censuses
+    a, b, blocks_by_rule = planned.a, planned.b, planned.blocks_by_rule
     described = describe_blocking(planned)
-    blocks = [census.largest.block for census in censuses]
-    stage = engine.run("plan", partial(_name_keys, planned.one.rules, blocks), {"records": a.records}, len(a.shards))
+    blocks = [rule_blocks.largest.block for rule_blocks in blocks_by_rule]
+    stage = engine.run(
+        "plan", partial(_name_keys, planned.link_pass.rules, blocks), {"records": a.records}, len(a.shards)
+    )
     found = engine.collect(stage, "keys")["keys"].to_pydict()
     keys = dict(zip(zip(found["rule"], found["place"], strict=True), found["key"], strict=True))
-    for number, (rule, census) in enumerate(zip(described["rules"], censuses, strict=True)):
-        sizes = zip(census.largest.n_a.tolist(), census.largest.n_b.tolist(), strict=True)
+    for number, (rule, rule_blocks) in enumerate(zip(described["rules"], blocks_by_rule, strict=True)):
+        sizes = zip(rule_blocks.largest.n_a.tolist(), rule_blocks.largest.n_b.tolist(), strict=True)
         rule["largest"] = [
             {"key": keys[number, place], "records": {a.source: n_a, b.source: n_b}}
             for place, (n_a, n_b) in enumerate(sizes)
         ]
-    pairs = sum(census.pairs for census in censuses)
-    in_large = sum(census.large.pairs.sum() for census in censuses)
-    seconds = (a.count + b.count) * (_READ + _ROUTE * len(censuses)) + b.count * _SAMPLE
-    seconds += in_large * planned.piloted.seconds_per_pair + (pairs - in_large) * _PAIR_ALONE
+    pairs = sum(rule_blocks.pairs for rule_blocks in blocks_by_rule)
+    in_large = sum(rule_blocks.large.pairs.sum() for rule_blocks in blocks_by_rule)
+    seconds = (a.count + b.count) * (_READ + _ROUTE * len(blocks_by_rule)) + b.count * _SAMPLE
+    seconds += in_large * planned.pilot_result.seconds_per_pair + (pairs - in_large) * _PAIR_ALONE
     tasks = planned.comparison.tasks[-1].stop
     return described | {
-        "model": planned.one.method.name,
+        "model": planned.link_pass.method.name,
         "files": sorted({a.source, b.source}),
         "pairs": pairs,
         "tasks": tasks,

@@ -14,14 +14,14 @@ from sparklink.pipeline.workflows.two_files import link_two
 from sparklink.spec.passes import passes_of
 from sparklink.store.contents import Contents
 
-MOST_FILES = 60
+MAX_FILES = 60
 
 
 def run(engine: Engine, request: Request) -> Contents:
     start, job = perf_counter(), request.job
-    if len(job.passes) > engine.most_passes:
+    if len(job.passes) > engine.max_passes:
         raise InputError(
-            f"on a cluster, more than {engine.most_passes} passes need a work location; name one with `work`"
+            f"on a cluster, more than {engine.max_passes} passes need a work location; name one with `work`"
         )
     inputs = describe_inputs(request.sources)  # Before they are read, in case they change meanwhile.
     files, warnings = read_files(engine, request.sources, job)
@@ -34,31 +34,31 @@ def run(engine: Engine, request: Request) -> Contents:
 def check_request(request: Request) -> None:
     """Refuse, before any file is read, what cannot be done with this many files."""
     job, count = request.job, len(request.sources)
-    if count > MOST_FILES:
-        raise InputError(f"{count} files are more than the limit of {MOST_FILES}; stack some of them")
+    if count > MAX_FILES:
+        raise InputError(f"{count} files are more than the limit of {MAX_FILES}; stack some of them")
     sources = [source_name(k) for k in range(count)]
     if odd := set(job.duplicates) - set(sources):
         raise InputError(f"duplicates: there is no file {min(odd)!r}; the files are {', '.join(sources)}, in order")
-    if request.fitted and (unsaved := [name for one in passes_of(job) for name in one.method.unsaved]):
+    if request.fitted and (unsaved := [name for link_pass in passes_of(job) for name in link_pass.method.unsaved]):
         raise InputError(f"a saved model does not hold the fit of model.{unsaved[0]}; fit anew, on all the records")
-    if len(job.passes) > 1 and any(one.method.stored_draws for one in passes_of(job)):
+    if len(job.passes) > 1 and any(link_pass.method.stored_draws for link_pass in passes_of(job)):
         raise InputError("model.draws: a later pass starts from the links of the earlier ones, so draws take one pass")
     if not (by_clusters(request) or by_tuples(request)):
         return
     what = "deduplication" if count == 1 else "a batch" if request.earlier else f"linking {count} files into entities"
-    one, *later = passes_of(job)
-    if later or one.regions:
+    link_pass, *later = passes_of(job)
+    if later or link_pass.regions:
         raise InputError(f"passes: {what} takes a single pass, on all records")
     if job.links != "one-to-one":
         raise InputError(f"links: {what} takes no such setting; list the files that repeat people under `duplicates`")
-    if one.method.stored_draws and request.earlier:
+    if link_pass.method.stored_draws and request.earlier:
         raise InputError("model.draws: a batch takes the earlier entities as settled, so it has no draws")
     with_more = bool(request.known or request.fitted or request.earlier)
-    one.method.check_files(count, with_duplicates=bool(job.duplicates), with_more=with_more)
+    link_pass.method.check_files(count, with_duplicates=bool(job.duplicates), with_more=with_more)
 
 
 def by_tuples(request: Request) -> bool:
-    return any(one.method.scores_tuples for one in passes_of(request.job))
+    return any(link_pass.method.scores_tuples for link_pass in passes_of(request.job))
 
 
 def by_clusters(request: Request) -> bool:

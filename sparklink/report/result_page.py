@@ -12,7 +12,7 @@ from sparklink.report.plots import Plot
 from sparklink.store.contents import Contents
 
 CHARTS = ("fields", "weights", "classes", "probabilities", "precision_recall", "patterns", "blocks", "traces", "time")
-MOST_PASSES = 6
+MAX_PASSES = 6
 
 
 def report(contents: Contents, examples: pd.DataFrame | None = None) -> Page:
@@ -36,8 +36,8 @@ def _page(contents: Contents, parts: Sequence[str], examples: pd.DataFrame | Non
         "result.html",
         parts=parts,
         summary=summary,
-        fits=[_fit(fit, len(fits) > 1) for fit in fits[:MOST_PASSES]],
-        passes=[_pass(one, len(summary["passes"]) > 1) for one in summary["passes"][:MOST_PASSES]],
+        fits=[_fit(fit, len(fits) > 1) for fit in fits[:MAX_PASSES]],
+        passes=[_pass(one, len(summary["passes"]) > 1) for one in summary["passes"][:MAX_PASSES]],
         curve=_curve(summary),
         examples=examples,
     )

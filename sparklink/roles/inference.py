@@ -19,7 +19,7 @@ DESCRIPTION_WORDS = 20
 """Titles and names seldom reach half as many."""
 BIRTH_YEARS = 25
 """Nine in ten birth dates of a population span more years than this, and those of most registers of events fewer."""
-FEWEST_PAIRS = 20
+MIN_PAIRS = 20
 """A share of fewer pairs says nothing."""
 
 _HINTS: dict[Role, str] = {
@@ -109,7 +109,7 @@ def is_full_name(column: Values) -> bool:
 
 def _is_name(column: Values) -> bool:
     """Whether it could be the name of a person or a thing."""
-    is_varied = column.chance < CATEGORY_CHANCE or column.present.sum() < FEWEST_PAIRS
+    is_varied = column.chance < CATEGORY_CHANCE or column.present.sum() < MIN_PAIRS
     return is_varied and column.share(r"\pL.*\pL") > 0.8 and column.share(r"@|://|^\S*\d\S*$") < 0.5
 
 
@@ -124,7 +124,7 @@ def _unknown_given_name(names: dict[int, Values], columns: Sequence[Values], rol
         sex = columns[roles.index("sex")]
         tells = {k: sex.agreement_where(column) for k, column in words.items()}
         best = max(tells, key=lambda k: tells[k][0])
-        if tells[best][1] >= FEWEST_PAIRS and tells[best][0] > (1 + sex.chance) / 2:
+        if tells[best][1] >= MIN_PAIRS and tells[best][0] > (1 + sex.chance) / 2:
             return best
     if len(words) + roles.count("surname") < 2 or len(words) < len(names):
         return None

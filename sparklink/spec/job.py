@@ -17,8 +17,8 @@ from sparklink.records.formats.settings import ReadOptions
 from sparklink.records.inputs import Cleaning, Input
 
 JOB_FORMAT = 1
-MOST_RULES = 50
-MOST_FIELDS = 39
+MAX_RULES = 50
+MAX_FIELDS = 39
 
 
 def _as_rules(given: Any) -> Any:
@@ -34,10 +34,10 @@ def _as_rules(given: Any) -> Any:
     return [as_list(rule) for rule in given]
 
 
-Rules = Annotated[tuple[tuple[AnyKey, ...], ...], Field(max_length=MOST_RULES), BeforeValidator(_as_rules)]
+Rules = Annotated[tuple[tuple[AnyKey, ...], ...], Field(max_length=MAX_RULES), BeforeValidator(_as_rules)]
 Fields = Annotated[
     dict[str, AnyComparator],
-    Field(min_length=1, max_length=MOST_FIELDS),
+    Field(min_length=1, max_length=MAX_FIELDS),
     BeforeValidator(lambda given: {str(k): v for k, v in given.items()} if isinstance(given, Mapping) else given),
 ]
 
@@ -98,7 +98,7 @@ class Job(Options):
     sei: PositiveInt | None = 10
     """The ids kept in a cell; None for all."""
     prune: Annotated[float, Field(ge=0, le=0.1)] = 1e-4
-    """The odds against no link below which a cell joins its record's remainder."""
+    """The odds against no link below which a cell joins its record's pruned mass."""
     limits: Limits = Limits()
 
     @field_validator("format_version")

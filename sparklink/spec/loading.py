@@ -15,7 +15,7 @@ from sparklink.spec.job import Job
 from sparklink.spec.passes import passes_of
 
 LARGEST_FILE = 1 << 20
-MOST_VALUES = 200_000
+MAX_VALUES = 200_000
 DEEPEST = 20
 
 JobLike = str | os.PathLike[str] | Mapping[str, Any]
@@ -62,11 +62,11 @@ def read_options(overlay: Sequence[tuple[str, Any]]) -> ReadOptions:
     return load_job({"fields": {"any": "exact"}}, [one for one in overlay if one[0].split(".")[0] == "read"]).read
 
 
-def parse_setting(setting: str) -> tuple[str, Any]:
+def parse_setting(context: str) -> tuple[str, Any]:
     """KEY=VALUE, with the value read as YAML."""
-    key, equals, value = setting.partition("=")
+    key, equals, value = context.partition("=")
     if not equals or not key.strip():
-        raise InputError(f"--set {setting!r}: write it as KEY=VALUE, such as model.iterations=2000")
+        raise InputError(f"--set {context!r}: write it as KEY=VALUE, such as model.iterations=2000")
     return key.strip(), _parse(value, f"--set {key}")
 
 
@@ -148,7 +148,7 @@ def _parse(content: str | bytes, label: str) -> Any:
 
 def _plain(data: Any, label: str) -> Any:
     """A copy in which nothing is shared, refused if aliases make it endless or huge."""
-    left = MOST_VALUES
+    left = MAX_VALUES
 
     def copy(value: Any, depth: int) -> Any:
         nonlocal left
@@ -156,7 +156,7 @@ def _plain(data: Any, label: str) -> Any:
         if depth > DEEPEST or left < 0:
             raise InputError(
                 f"{label}: the job refers to itself, is nested more than {DEEPEST} deep"
-                f" or has more than {MOST_VALUES:,} values"
+                f" or has more than {MAX_VALUES:,} values"
             )
         if isinstance(value, Mapping):
             return {key: copy(item, depth + 1) for key, item in value.items()}

@@ -4,19 +4,19 @@ from dataclasses import dataclass, replace
 
 from sparklink.blocking.rules import Key, KeyOptions, Rule, are_disjoint
 from sparklink.compare.fields import Field, layout_of
-from sparklink.compare.patterns import MOST_PATTERNS, Layout
+from sparklink.compare.patterns import MAX_PATTERNS, Layout
 from sparklink.decide.losses import Decision
-from sparklink.models.base import Links, Method, Model, Needs, Setting
+from sparklink.models.base import Links, Model, ModelContext, ModelSpec, Requirements
 from sparklink.records.inputs import Input
 from sparklink.spec.job import Job, PassOptions
 
 
 @dataclass(frozen=True)
 class Pass:
-    setting: Setting
+    context: ModelContext
     rules: tuple[Rule, ...]
     """Empty until `blocking: auto` has chosen."""
-    method: Method
+    method: ModelSpec
     decision: Decision
     within: tuple[Key, ...]
     """Keys that every rule has."""
@@ -30,15 +30,15 @@ class Pass:
 
     @property
     def fields(self) -> tuple[Field, ...]:
-        return self.setting.fields
+        return self.context.fields
 
     @property
     def layout(self) -> Layout:
-        return self.setting.layout
+        return self.context.layout
 
     @property
-    def needs(self) -> Needs:
-        return self.method.needs(self.setting.links)
+    def requirements(self) -> Requirements:
+        return self.method.requirements(self.context.links)
 
     @property
     def rules_need_sample(self) -> bool:
@@ -53,7 +53,7 @@ class Pass:
     def inputs(self) -> list[Input]:
         keys = [*self.within, *(key for rule in self.rules + self.apart for key in rule.keys)]
         of_fields = [wanted for field in self.fields for wanted in field.inputs]
-        return [*of_fields, *(key.input for key in keys), *self.method.inputs(self.setting)]
+        return [*of_fields, *(key.input for key in keys), *self.method.inputs(self.context)]
 
 
 def passes_of(job: Job) -> list[Pass]:
@@ -68,7 +68,7 @@ def inputs_of(job: Job) -> list[Input]:
 def _bind(job: Job, options: PassOptions) -> Pass:
     comparators = options.fields or job.fields
     fields = tuple(Field.bind(name, comparator, job.default_input(name)) for name, comparator in comparators.items())
-    if layout_of(fields).space > MOST_PATTERNS:
+    if layout_of(fields).space > MAX_PATTERNS:
         raise ValueError(
             f"fields: these {len(fields)} fields allow more than 2^63 patterns; use fewer fields or fewer levels"
         )
@@ -83,10 +83,10 @@ def _bind(job: Job, options: PassOptions) -> Pass:
         raise ValueError("blocking: a rule may have one window, not more")
     links: Links = "many-to-one" if job.links == "one-to-many" else job.links
     model = options.model or job.model
-    setting = Setting(fields, job.default_input(), links)
+    context = ModelContext(fields, job.default_input(), links)
     try:
-        model.check(setting)
-        scope = model.needs(links).scope
+        model.check(context)
+        scope = model.requirements(links).scope
     except ValueError as error:
         raise ValueError(f"model: {error}") from None
     if rules and scope == "block" and not are_disjoint(rules):
@@ -96,9 +96,9 @@ def _bind(job: Job, options: PassOptions) -> Pass:
         )
     decision = (options.decide or job.decide).with_default(model.threshold)
     return Pass(
-        setting, rules, model, decision, within, bind(options.across) if options.across else None, options.regions
+        context, rules, model, decision, within, bind(options.across) if options.across else None, options.regions
     )
 
 
-def with_sizes(one: Pass, n_a: int, n_b: int, one_file: bool = False) -> Pass:
-    return replace(one, setting=replace(one.setting, n_a=n_a, n_b=n_b, one_file=one_file))
+def with_sizes(link_pass: Pass, n_a: int, n_b: int, one_file: bool = False) -> Pass:
+    return replace(link_pass, context=replace(link_pass.context, n_a=n_a, n_b=n_b, one_file=one_file))

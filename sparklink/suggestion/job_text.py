@@ -15,8 +15,8 @@ from sparklink.suggestion.columns import NUMBER, Column, describe
 from sparklink.suggestion.pairing import pair_columns, with_shared_ids
 
 SAMPLE = 100_000
-MOST_FIELDS = 16
-MOST_COLUMNS = 200
+MAX_FIELDS = 16
+MAX_COLUMNS = 200
 PHRASES = 0.3
 """Where this share of the values has several words, their order and spelling vary too much for Jaro-Winkler."""
 
@@ -36,8 +36,8 @@ _THING_NAME = ("names of things, by their rare words and runs of letters", {"com
 
 def suggest_job(sources: Sequence[Source]) -> str:
     for source in sources:
-        if len(source.columns) > MOST_COLUMNS:
-            raise InputError(f"{source.label} has over {MOST_COLUMNS} columns, too many to guess from; give a job file")
+        if len(source.columns) > MAX_COLUMNS:
+            raise InputError(f"{source.label} has over {MAX_COLUMNS} columns, too many to guess from; give a job file")
     heads = [source.head(SAMPLE) for source in sources]
     described = [[describe(name, head[name].combine_chunks()) for name in head.column_names] for head in heads]
     files = with_shared_ids(described)
@@ -46,7 +46,7 @@ def suggest_job(sources: Sequence[Source]) -> str:
         lack = "hold the same thing in every file" if len(sources) > 1 else "tell its records apart"
         raise InputError(f"no column seems to {lack}; name the fields in a job file")
     groups = [part for group in groups for part in _by_parts(group, heads)]
-    kept = sorted(range(len(groups)), key=lambda k: groups[k][0].chance)[:MOST_FIELDS]
+    kept = sorted(range(len(groups)), key=lambda k: groups[k][0].chance)[:MAX_FIELDS]
     ids = [
         next((one.name for one in (*file, *before) if one.holds == "row id" and one.complete_and_unique), None)
         for file, before in zip(files, described, strict=True)
@@ -147,7 +147,7 @@ def _left_out(
                 column,
                 why.get(
                     column.holds,
-                    "no column of the other files is like it" if unpaired else f"{MOST_FIELDS} others say more",
+                    "no column of the other files is like it" if unpaired else f"{MAX_FIELDS} others say more",
                 ),
             )
 

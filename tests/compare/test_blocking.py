@@ -19,8 +19,7 @@ from sparklink.engines.local import LocalEngine
 from sparklink.engines.parcels import scatter, to_table
 from sparklink.pipeline.data.shards import home
 from sparklink.pipeline.deciding import components
-from sparklink.pipeline.scoring import pilot
-from sparklink.pipeline.scoring import task_design as design
+from sparklink.pipeline.scoring import pilot, task_design
 from sparklink.simulation.files import simulate
 from sparklink.simulation.scenario import Scenario
 from tests.truth import score
@@ -64,7 +63,7 @@ def test_each_pair_that_meets_a_rule_is_counted_once(people, job, rules, large, 
     if large:
         monkeypatch.setattr(chunk, "SMALL_BLOCK", 100)
         monkeypatch.setattr(tasks, "LARGE_RECORDS", 30)
-        monkeypatch.setattr(design, "_RECORDS_PER_MB", 0.05)
+        monkeypatch.setattr(task_design, "_RECORDS_PER_MB", 0.05)
     a, b = people["a"][:200], people["b"][:150]
 
     def meets(x, y, name):
@@ -103,7 +102,7 @@ def town():
 def test_automatic_rules_lose_little(town, job, afford_all_pairs, monkeypatch):
     if not afford_all_pairs:
         monkeypatch.setattr(pilot, "_PAIR", 3000.0)
-        monkeypatch.setattr(pilot._Scout, "_budget", lambda *_: 1e9)
+        monkeypatch.setattr(pilot._PilotRunner, "_budget", lambda *_: 1e9)
     result = sparklink.link(town["a"], town["b"], job=job | {"limits": {"all_pairs": 1e6}})
     found, blocking = score(result.links, town["truth"]), result.summary["passes"][0]["blocking"]
     assert result.summary["pairs_compared"] < 1e6
@@ -131,7 +130,7 @@ def test_expected_recall_includes_what_a_users_rule_loses(town, job, model):
 
 def test_tasks_are_bounded_and_every_pair_meets_in_exactly_one():
     sizes = tasks.Sizes(np.array([3, 5, 7, 9, 11]), np.array([900, 30, 40, 50, 0]), np.array([700, 30, 20, 10, 90]))
-    census = tasks.Census(sizes, 4, sizes.pairs.sum(), 0, 760, sizes, np.zeros(1))
+    census = tasks.RuleBlocks(sizes, 4, sizes.pairs.sum(), 0, 760, sizes, np.zeros(1))
     (plan,) = tasks.plan_tasks([census], 200, 200)
     sent = []
     for counts, is_a in ((sizes.n_a, True), (sizes.n_b, False)):

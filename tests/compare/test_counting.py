@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sparklink.compare import block, chunk, tally
-from sparklink.compare.cells import Cells, Sieve
+from sparklink.compare.cells import Cells, PruningRule
 from sparklink.compare.comparators.registry import parse_comparator
 from sparklink.compare.letters import Letters
 from sparklink.compare.patterns import Classes, Totals
@@ -63,23 +63,23 @@ PATHS = {
     "pairs": [],
     "sparse": [(chunk, "SMALL_BLOCK", 0), (block, "_TOUCH", 0)],
     "dense": [(chunk, "SMALL_BLOCK", 0), (block, "_TOUCH", 1e9)],
-    "sliced, with full buffers": [(chunk, "SMALL_BLOCK", 0), (block, "MOST_RUNS", 8), (tally, "SPARE_ROWS", 4)],
+    "sliced, with full buffers": [(chunk, "SMALL_BLOCK", 0), (block, "MAX_RUNS", 8), (tally, "SPARE_ROWS", 4)],
 }
 
 
 def keeping_all(layout, **more):
     flat = Classes.single(layout.normalise(np.ones(layout.width)))
-    return Sieve(flat, flat, **more)
+    return PruningRule(flat, flat, **more)
 
 
 def count(spec, a, b, chunks, make_sieve):
-    """The merged cells, the totals, and each record's remainder and margins."""
+    """The merged cells, the totals, and each record's pruned mass and level counts."""
     one = passes_of(load_job({"fields": spec, "clean": "none"}))[0]
     tables = [
         pa.table({w.name: clean_column(pa.array([row[w.columns[0]] for row in rows]), w).first for w in one.inputs})
         for rows in (a, b)
     ]
-    counting, parts = tally.Counting(one.layout, make_sieve(one.layout), margins=True), []
+    counting, parts = tally.Counting(one.layout, make_sieve(one.layout), level_counts=True), []
     of_b = chunk.Side(tables[1], np.arange(len(b)), np.ones(len(b), int))
     for rows in np.array_split(np.arange(len(a)), min(chunks, len(a))):
         of_a = chunk.Side(tables[0].take(rows), rows, np.ones(len(rows), int))
@@ -87,8 +87,11 @@ def count(spec, a, b, chunks, make_sieve):
             chunk.compare_chunk(one.fields, chunk.Chunk(of_a, of_b), counting, 0 * of_b.block, len(a) * of_b.block)
         )
     cells = Cells(*map(np.concatenate, zip(*(vars(part.cells).values() for part in parts), strict=True)))
-    merged, totals = cells.merged(0, counting.sieve.most_ids), Totals.joined([part.totals for part in parts]).merged()
-    return one.layout, merged, totals, sum(part.remainder for part in parts), sum(part.margins for part in parts)
+    merged, totals = (
+        cells.merged(0, counting.pruning_rule.max_ids),
+        Totals.joined([part.totals for part in parts]).merged(),
+    )
+    return one.layout, merged, totals, sum(part.pruned_mass for part in parts), sum(part.level_counts for part in parts)
 
 
 def as_levels(layout, patterns):
@@ -109,7 +112,7 @@ def path(request):
 @pytest.mark.parametrize("spec", [BASIC, OTHERS, TWENTY], ids=["basic", "others", "twenty fields"])
 @given(records, records, st.integers(1, 3))
 def test_counts_equal_a_naive_loop(path, spec, a, b, chunks):
-    layout, cells, totals, _, margins = count(spec, a, b, chunks, keeping_all)
+    layout, cells, totals, _, level_counts = count(spec, a, b, chunks, keeping_all)
     expected = {(j, i): naive.levels(spec, one, other) for j, other in enumerate(b) for i, one in enumerate(a)}
     assert len(cells) == len(expected)
     assert dict(zip(zip(cells.b, cells.a, strict=True), as_levels(layout, cells.pattern), strict=True)) == expected
@@ -120,27 +123,27 @@ def test_counts_equal_a_naive_loop(path, spec, a, b, chunks):
         for f, level in enumerate(row)
         if level is not None
     )
-    assert {place: n for place, n in np.ndenumerate(margins) if n} == at_level
+    assert {place: n for place, n in np.ndenumerate(level_counts) if n} == at_level
 
 
 @given(records, records, st.integers(2, 5))
 def test_pruning_and_kept_ids_do_not_depend_on_the_chunking_or_the_path(path, a, b, chunks):
-    def sieve(layout):
+    def pruning_rule(layout):
         falling = layout.normalise(1 / (1.0 + np.arange(layout.width) - layout.starts[layout.field_of]))
-        return replace(keeping_all(layout, most_ids=2), m=Classes.single(falling), floor=0.4 / len(a))
+        return replace(keeping_all(layout, max_ids=2), m=Classes.single(falling), floor=0.4 / len(a))
 
     a = a * 3
-    _, cut, _, cut_remainder, _ = count(BASIC, a, b, chunks, sieve)
+    _, cut, _, cut_remainder, _ = count(BASIC, a, b, chunks, pruning_rule)
     with patch.object(chunk, "SMALL_BLOCK", 10**9):
-        _, whole, _, remainder, _ = count(BASIC, a, b, 1, sieve)
+        _, whole, _, pruned_mass, _ = count(BASIC, a, b, 1, pruning_rule)
     np.testing.assert_equal(vars(cut), vars(whole))
-    np.testing.assert_equal(cut_remainder, remainder)
+    np.testing.assert_equal(cut_remainder, pruned_mass)
     np.testing.assert_equal(whole.named, np.minimum(whole.pairs[whole.firsts], 2))
 
 
 def test_kept_ids_are_a_uniform_sample():
     a, b = [{"g": "x"}] * 20, [{"g": "x"}] * 2000
-    cells = count({"g": BASIC["g"]}, a, b, 3, lambda layout: keeping_all(layout, most_ids=4))[1]
+    cells = count({"g": BASIC["g"]}, a, b, 3, lambda layout: keeping_all(layout, max_ids=4))[1]
     assert np.abs(np.bincount(cells.a) - 400).max() < 4 * np.sqrt(400 * 0.8)
 
 
@@ -185,8 +188,8 @@ def test_phonetic_codes_see_through_accents_and_keep_other_scripts_apart():
 
 def test_margins_survive_when_totals_shrink():
     a = [{"x": x, "y": y, "g": g, "s": g} for x in ("ab", "abc", "") for y in ("q", "") for g in ("bob", "rob")]
-    layout, _, totals, _, margins = count(TWENTY, a, a, 1, keeping_all)
-    np.testing.assert_equal(totals.one_field_at_a_time(layout).margins(layout)[0], margins.sum(axis=0))
+    layout, _, totals, _, level_counts = count(TWENTY, a, a, 1, keeping_all)
+    np.testing.assert_equal(totals.one_field_at_a_time(layout).level_counts(layout)[0], level_counts.sum(axis=0))
 
 
 def test_fastlinks_published_pattern_counts(outside):

@@ -51,7 +51,7 @@ def test_levels_and_neighbours_equal_a_naive_loop(a, b):
 
 def test_a_rare_word_counts_for_more_than_a_common_one():
     names = pa.array(["zyxel holdings", "zyxel", "acme holdings", *(f"firm{k} holdings" for k in range(50))])
-    prepared = ngrams.Terms.of(names, ngrams.rarity_weights(names))
+    prepared = ngrams.Terms.of(names, ngrams.idf_weights(names))
     rare, common = ngrams.cosines(prepared, prepared, np.array([1, 2]), np.array([0, 0]))
     assert rare > 0.9 > 0.15 > common
 

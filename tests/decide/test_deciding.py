@@ -46,7 +46,7 @@ def test_equal_weights_are_a_tie_whatever_the_sampling_noise():
 
 def test_copies_are_one_candidate_but_namesakes_are_not():
     record, rival, weight = np.array([1, 1, 2, 2]), np.array([8, 7, 5, 6]), np.array([30.0, 30, 8, 8])
-    tied, probability, _ = settle(record, rival, weight, np.full(4, 0.5), copy_odds=1e-6)
+    tied, probability, _ = settle(record, rival, weight, np.full(4, 0.5), duplicate_odds=1e-6)
     assert tied.tolist() == [False, False, True, True]
     np.testing.assert_allclose(probability, [0, 1, 0.5, 0.5], atol=0.002)
 

@@ -6,10 +6,10 @@ from scipy.optimize import minimize
 from scipy.special import logsumexp
 
 from sparklink.compare.patterns import Classes, Layout, Totals
-from sparklink.models.core import pilot_em as em
+from sparklink.models.core import pilot_em
 from sparklink.models.core.data import BlockFits
 from sparklink.models.core.troubles import TROUBLES, troubles
-from sparklink.models.fellegi_sunter.em import Belief, fit_pairs
+from sparklink.models.fellegi_sunter.em import WeightedPrior, fit_pairs
 from sparklink.models.fellegi_sunter.log_linear import LogLinear
 from sparklink.models.fellegi_sunter.pairs import PairCounts
 from sparklink.models.mcmc.diagnostics import convergence
@@ -38,12 +38,14 @@ def never_falls(objectives):
 def test_fabls_objective_never_falls(seed):
     one = pass_for(SIZES, {"name": "fabl", "method": "em"}, 90, 60)
     assert never_falls(
-        fabl_em.maximise(*one.model.problem(one.setting, pack_of(LAYOUT, levels_of(seed), FIT)), 0.5, 200, 1e-9)[2]
+        fabl_em.maximise(*one.model.problem(one.context, pack_of(LAYOUT, levels_of(seed), FIT)), 0.5, 200, 1e-9)[2]
     )
 
 
 @pytest.mark.parametrize(
-    "more", [{}, {"log_linear": True}, {"rate_belief": Belief(0.02, 0.3), "movers": (3, Belief(0.2, 0.5))}], ids=str
+    "more",
+    [{}, {"log_linear": True}, {"rate_prior": WeightedPrior(0.02, 0.3), "movers": (3, WeightedPrior(0.2, 0.5))}],
+    ids=str,
 )
 def test_fastlinks_objective_never_falls(more):
     counts = PairCounts.of(LAYOUT, pack_of(LAYOUT, levels_of(0), FIT).totals, 3)
@@ -59,11 +61,13 @@ def expected_counts(density, total):
 def test_fastlink_recovers_the_parameters_and_gives_priors_their_weight():
     patterns, pairs = expected_counts(Classes(np.array([0.1, 0.9]), np.vstack([FIT.m.levels, FIT.u.levels])), 1e7)
     counts = PairCounts.of(LAYOUT, Totals(0 * patterns, patterns, pairs), 1)
-    start = em.guessed_m(LAYOUT)[None], LAYOUT.normalise(np.ones((1, LAYOUT.width))), np.array([0.3])
+    start = pilot_em.initial_m(LAYOUT)[None], LAYOUT.normalise(np.ones((1, LAYOUT.width))), np.array([0.3])
     plain = fit_pairs(counts, *start, 20_000, 1e-9).fits
     np.testing.assert_allclose([plain.m[0], plain.u[0]], [FIT.m.pooled, FIT.u.pooled], atol=1e-3)
     assert plain.match_rate[0] == pytest.approx(0.1, abs=1e-3)
-    told = fit_pairs(counts, *start, 20_000, 1e-9, Belief(0.2, 0.75), (1, Belief(0.5, 0.999))).fits
+    told = fit_pairs(
+        counts, *start, 20_000, 1e-9, rate_prior=WeightedPrior(0.2, 0.75), movers=(1, WeightedPrior(0.5, 0.999))
+    ).fits
     assert told.match_rate[0] == pytest.approx(0.75 * 0.2 + 0.25 * told.matches[0] / 1e7, rel=1e-4)
     assert told.m[0, LAYOUT.lasts[1]] == pytest.approx(0.5, abs=1e-3)
 

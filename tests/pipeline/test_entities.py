@@ -11,7 +11,7 @@ from sparklink.decide.clustering import ABSENT, Groups, cluster
 from sparklink.decide.population import population_draws
 from sparklink.pipeline.deciding import components
 from sparklink.pipeline.reading import read
-from sparklink.pipeline.scoring import block_sizes as plan
+from sparklink.pipeline.scoring import block_sizes
 from sparklink.simulation.files import simulate
 from sparklink.simulation.scenario import Scenario
 from tests.truth import entity_pairs, pairs, score_entities, table
@@ -148,7 +148,7 @@ def ids_of(result):
 @pytest.mark.parametrize("apart", [False, True], ids=["in the same file", "as a further file"])
 def test_a_batch_keeps_the_entities_ids(job, apart, monkeypatch):
     monkeypatch.setattr(read, "SHARD_RECORDS", 700)
-    monkeypatch.setattr(plan, "SMALL_FILE", 500)
+    monkeypatch.setattr(block_sizes, "SMALL_FILE", 500)
     files = simulate(Scenario(records=1500, files=1, duplicates=0.3))
     old, new = files["a"][:-150], files["a"][-150:]
     earlier = sparklink.dedupe(old, job=job | {"blocking": [["dob"], ["last"], ["first"]]})

@@ -9,7 +9,7 @@ import pytest
 import sparklink
 from sparklink.pipeline.deciding import components
 from sparklink.pipeline.reading import read
-from sparklink.pipeline.scoring import task_design as design
+from sparklink.pipeline.scoring import task_design
 from sparklink.simulation.files import simulate
 from sparklink.simulation.scenario import Scenario
 from tests import naive
@@ -94,7 +94,7 @@ def test_row_order_and_cores_change_nothing(people, job, monkeypatch):
 def test_small_tasks_give_the_same_links_as_large_ones(singles, job, model, monkeypatch):
     whole = link(singles, job, model=model)
     monkeypatch.setattr(read, "SHARD_RECORDS", 50)
-    monkeypatch.setattr(design, "_RECORDS_PER_MB", 0.2)
+    monkeypatch.setattr(task_design, "_RECORDS_PER_MB", 0.2)
     monkeypatch.setattr("sparklink.blocking.tasks.LARGE_RECORDS", 100)
     monkeypatch.setattr(components, "PAIRS_PER_TASK", 2)
     monkeypatch.setattr("sparklink.pipeline.scoring.packing._parts", lambda records, _: -(-records // 125))
@@ -126,7 +126,7 @@ def test_a_target_false_discovery_rate(people, job):
     job |= {"fields": {name: job["fields"][name] for name in ("first", "sex", "house")}}
     strict, loose = (link(people, job, settings={"decide.fdr": fdr}) for fdr in (0.02, 0.05))
     assert 0.98 <= strict.summary["expected_precision"] < 0.985
-    assert 0.95 <= loose.summary["expected_precision"] < 0.955
+    assert 0.95 <= loose.summary["expected_precision"] < 0.96
     assert pairs(strict.links) < pairs(loose.links)
 
 

@@ -16,7 +16,7 @@ from sparklink.records.inputs import Cleaning, Input, Kind, Part, is_present
 from sparklink.roles.vocabulary import Role
 from sparklink.segments import Array, numbered
 
-MOST_LEVELS = 32
+MAX_LEVELS = 32
 TOLERANCE = 1e-9
 """Real names land exactly on a cut such as 0.88, and rounding must not put them below it."""
 
@@ -35,7 +35,7 @@ def _rising(cuts: tuple[float, ...]) -> tuple[float, ...]:
     return cuts
 
 
-_Some = Field(min_length=1, max_length=MOST_LEVELS - 1)
+_Some = Field(min_length=1, max_length=MAX_LEVELS - 1)
 Similarities = Annotated[
     tuple[Annotated[float, Field(gt=0, le=1)], ...], _Some, BeforeValidator(as_list), AfterValidator(_falling)
 ]

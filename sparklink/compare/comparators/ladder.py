@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pydantic import SerializeAsAny, model_validator
 
-from sparklink.compare.comparators.base import MOST_LEVELS, Comparator
+from sparklink.compare.comparators.base import MAX_LEVELS, Comparator
 from sparklink.compare.comparators.exact import Exact
 from sparklink.compare.neighbours import Neighbours
 from sparklink.hashing import MISSING, hash_values
@@ -47,8 +47,8 @@ class Ladder(Comparator):
 
     @model_validator(mode="after")
     def _not_too_long(self) -> Self:
-        if len(self.labels) >= MOST_LEVELS:
-            raise ValueError(f"a field may have at most {MOST_LEVELS} levels")
+        if len(self.labels) >= MAX_LEVELS:
+            raise ValueError(f"a field may have at most {MAX_LEVELS} levels")
         for key in ("common", "role"):
             if any(getattr(rung, key) for rung in self.rungs):
                 raise ValueError(f"`{key}` belongs to the field, not to one of its rungs")

@@ -37,7 +37,7 @@ class Text(Comparator):
 
     def learn(self, columns: Sequence[pa.Array], inputs: Sequence[Input]) -> "WeightedText":
         """Rarity is counted over distinct values, so that a firm with many records does not make its name common."""
-        return self._weighted(ngrams.rarity_weights(columns[0].filter(is_present(columns[0])).unique()))
+        return self._weighted(ngrams.idf_weights(columns[0].filter(is_present(columns[0])).unique()))
 
     def with_learnt(self, saved: Any) -> "WeightedText":
         try:

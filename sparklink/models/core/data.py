@@ -30,21 +30,21 @@ class Pilot:
     """In two groups, for two halves of the sample."""
     n_a: Array
     """(R,) The records that each was, or stands for being, compared with."""
-    margins: Array
+    level_counts: Array
     """(R, L)"""
 
     @property
     def level_pairs(self) -> Array:
         """(L,) The pairs at each level."""
-        return self.totals.pooled().margins(self.layout)[0]
+        return self.totals.pooled().level_counts(self.layout)[0]
 
 
 @dataclass(frozen=True)
 class Adjustment:
     """What a fit adds to each cell's weight, beyond m ÷ u and the record's own u. This one adds nothing."""
 
-    def log_factor(self, layout: Layout, cells: Cells, weight: Array, rarity: Array, n_a: Array) -> Array:
-        """`cells` has one row for each, `weight` is their pooled log(m ÷ u), and `rarity` what the own u adds to it."""
+    def log_factor(self, layout: Layout, cells: Cells, weight: Array, tf_adjustment: Array, n_a: Array) -> Array:
+        """`cells` has one row for each, and `weight` is their pooled log(m ÷ u), before the `tf_adjustment`."""
         return np.zeros(len(cells))
 
     def as_json(self, names: Sequence[str]) -> dict[str, Any]:
@@ -62,7 +62,7 @@ class Fit:
     """The share of B's records that have a match: π."""
     matches: float
     """The expected matches in the pilot: the weight of the evidence for m."""
-    copies: tuple[float, float] = (0.0, 0.0)
+    duplicate_rates: tuple[float, float] = (0.0, 0.0)
     """For A and B, a record's expected duplicates in its own file."""
     adjustment: Adjustment = field(default_factory=Adjustment)
     pairing: float = 0.0
@@ -85,14 +85,14 @@ class Pack:
     totals: Totals
     block: Array
     """(R,)"""
-    remainder: Array
+    pruned_mass: Array
     """(R,) The sum of m ÷ u over each record's pruned pairs."""
     known: Array
     """(R,) Whether the record's one row is a known match."""
-    margins: Array
+    level_counts: Array
     """(R, L) Each record's pairs at each level, if the model asked for them."""
-    traits: Array
-    """(R, any) What the model's `traits` said of each record."""
+    covariates: Array
+    """(R, any) What the model's `covariates` said of each record."""
     cells: Cells
     """`b` counts the pack's records from 0, in order."""
     log_ratio: Array
@@ -112,7 +112,7 @@ class Pack:
     @cached_property
     def level_pairs(self) -> Array:
         """(K, L) Each block's pairs at each level; for a part of a block, its share of them."""
-        return self.totals.margins(self.layout, self.blocks) / self.parts[:, None]
+        return self.totals.level_counts(self.layout, self.blocks) / self.parts[:, None]
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ def safe_exp(log_values: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Kinds:
+class UniquePatterns:
     """The Q distinct pairs of parameter group and pattern. All pairs of a kind have the same m and u."""
 
     layout: Layout
@@ -51,8 +51,8 @@ class Kinds:
 
 
 @dataclass(frozen=True)
-class Choices:
-    """A record chooses no link, a named record of A, or an unnamed one: a cell's rest, or the remainder.
+class LinkChoices:
+    """A record chooses no link, a named record of A, or an unnamed one: a cell's rest, or the pruned mass.
 
     A choice's weight is its `factor` times entry `key` of a table: Q entries for named choices, Q for
     unnamed ones, and 1 for no link.
@@ -75,10 +75,10 @@ class Choices:
     def record(self) -> Array:
         return owners(self.sizes)
 
-    def of(self, records: Array) -> tuple["Choices", Array]:
+    def of(self, records: Array) -> tuple["LinkChoices", Array]:
         """Those of some records, and where they stand among these."""
         at = ranges(self.starts[records], self.sizes[records])
-        return Choices(self.sizes[records], self.key[at], self.factor[at], self.target[at], self.row[at]), at
+        return LinkChoices(self.sizes[records], self.key[at], self.factor[at], self.target[at], self.row[at]), at
 
     def totals(self, weights: Array) -> Array:
         return np.bincount(self.record, weights, len(self.sizes))
@@ -97,48 +97,50 @@ def draw_in_segments(shares: Array, starts: Array, sizes: Array, rng: np.random.
     return np.maximum(np.minimum(found, starts + sizes - 1), starts)
 
 
-def lay_out(pack: Pack, group: Array, groups: int, log_factor: Array | float = 0.0) -> tuple[Choices, Kinds]:
+def lay_out(
+    pack: Pack, group: Array, groups: int, log_factor: Array | float = 0.0
+) -> tuple[LinkChoices, UniquePatterns]:
     """`group` is each record's parameter group, and `log_factor` any constant part of each row's weight."""
     cells, records = pack.cells, np.arange(len(pack.block))
     factor = np.broadcast_to(safe_exp(np.asarray(log_factor)), len(cells))
     unnamed = cells.pairs[cells.firsts] - cells.named
-    rest, with_remainder = cells.firsts[unnamed > 0], np.flatnonzero((pack.remainder > 0) & ~pack.known)
+    rest, with_pruned_mass = cells.firsts[unnamed > 0], np.flatnonzero((pack.pruned_mass > 0) & ~pack.known)
     free = records[~pack.known]
 
-    linking = np.concatenate([cells.b, cells.b[rest], with_remainder])
+    linking = np.concatenate([cells.b, cells.b[rest], with_pruned_mass])
     pattern = np.concatenate(
-        [cells.pattern, cells.pattern[rest], np.full(len(with_remainder), pack.layout.all_missing)]
+        [cells.pattern, cells.pattern[rest], np.full(len(with_pruned_mass), pack.layout.all_missing)]
     )
-    kind, first = numbered(group[linking], pattern)
-    kinds = Kinds(pack.layout, group[linking[first]], pattern[first], groups)
-    kind[len(cells) :] += len(kinds)
+    pattern_index, first = numbered(group[linking], pattern)
+    unique = UniquePatterns(pack.layout, group[linking[first]], pattern[first], groups)
+    pattern_index[len(cells) :] += len(unique)
 
     record = np.concatenate([free, linking])
     order = sorted_by(record, len(records))
-    others = np.zeros(len(rest) + len(with_remainder), np.int64)
-    weights = [factor * pack.free, factor[rest] * unnamed[unnamed > 0], pack.remainder[with_remainder]]
-    choices = Choices(
+    others = np.zeros(len(rest) + len(with_pruned_mass), np.int64)
+    weights = [factor * pack.free, factor[rest] * unnamed[unnamed > 0], pack.pruned_mass[with_pruned_mass]]
+    choices = LinkChoices(
         sizes=np.bincount(record, minlength=len(records)),
-        key=np.concatenate([np.full(len(free), 2 * len(kinds)), kind])[order],
+        key=np.concatenate([np.full(len(free), 2 * len(unique)), pattern_index])[order],
         factor=np.concatenate([np.ones(len(free)), *weights])[order],
         target=np.concatenate([np.zeros_like(free), numbered(cells.a)[0] + 1, others])[order],
         row=np.concatenate([np.full(len(free), -1), np.arange(len(cells)), others - 1])[order],
     )
-    return choices, kinds
+    return choices, unique
 
 
 def weight_table(log_odds: Array, unnamed_free: Array | float = 1.0) -> Array:
-    """The table that `Choices.key` indexes, from each kind's log odds against no link."""
+    """The table that `LinkChoices.key` indexes, from each kind's log odds against no link."""
     odds = safe_exp(log_odds)
     return np.concatenate([odds, odds * unnamed_free, [1.0]])
 
 
-def links_by_kind(keys: Array, kinds: int, shares: Array | None = None) -> Array:
+def links_by_pattern(keys: Array, unique: int, shares: Array | None = None) -> Array:
     """(2, Q) The named and the unnamed links that choices make, counted whole or by their shares."""
-    return np.bincount(keys, shares, 2 * kinds + 1)[:-1].reshape(2, -1).astype(np.float64)
+    return np.bincount(keys, shares, 2 * unique + 1)[:-1].reshape(2, -1).astype(np.float64)
 
 
-def by_row(pack: Pack, choices: Choices, shares: Array) -> tuple[Array, Array]:
+def by_row(pack: Pack, choices: LinkChoices, shares: Array) -> tuple[Array, Array]:
     """From each choice's probability, each row's probability and that of no link for its record."""
     named = choices.row >= 0
     probability = sum_by(choices.row[named], shares[named], len(pack.cells))

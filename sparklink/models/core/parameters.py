@@ -6,12 +6,12 @@ from typing import Protocol
 import numpy as np
 
 from sparklink.models.core.dirichlet import log_dirichlet
-from sparklink.models.core.link_choices import Kinds
+from sparklink.models.core.link_choices import UniquePatterns
 from sparklink.segments import Array, sum_by
 
 
 @dataclass(frozen=True)
-class Draw:
+class ParameterDraw:
     log_ratio: Array
     """(Q,) log(m ÷ u) of each kind, apart from what the choices' factors hold."""
     log_m: Array
@@ -19,16 +19,16 @@ class Draw:
     log_u: Array
 
 
-class Weights(Protocol):
-    def draw(self, links: Array, rng: np.random.Generator, burning_in: bool) -> Draw:
+class ParameterSampler(Protocol):
+    def draw(self, links: Array, rng: np.random.Generator, burning_in: bool) -> ParameterDraw:
         """Draw m and u, given the (Q,) links of each kind."""
 
 
 @dataclass(frozen=True)
-class IndependentWeights:
+class IndependentFields:
     """Independent fields with Dirichlet priors (fabl, equations 7 and 16)."""
 
-    kinds: Kinds
+    unique: UniquePatterns
     m_prior: Array
     """(L,) or (groups, L)"""
     u_prior: Array
@@ -39,15 +39,15 @@ class IndependentWeights:
     u_group: Array | None = None
     """Likewise for u, and then `pairs` has a row for each number."""
 
-    def draw(self, links: Array, rng: np.random.Generator | None, burning_in: bool = False) -> Draw:
+    def draw(self, links: Array, rng: np.random.Generator | None, burning_in: bool = False) -> ParameterDraw:
         """With no `rng`, the M step of EM."""
-        layout, matched = self.kinds.layout, self.kinds.by_level(links)
+        layout, matched = self.unique.layout, self.unique.by_level(links)
         log_m = _to_groups(self.m_group, log_dirichlet(layout, self.m_prior + _shared(self.m_group, matched), rng))
         if self.pairs is None:
-            return Draw(self.kinds.log_product(log_m), log_m, np.zeros_like(log_m))
+            return ParameterDraw(self.unique.log_product(log_m), log_m, np.zeros_like(log_m))
         unmatched = np.maximum(self.pairs - _shared(self.u_group, matched), 0)
         log_u = _to_groups(self.u_group, log_dirichlet(layout, self.u_prior + unmatched, rng))
-        return Draw(self.kinds.log_product(log_m - log_u), log_m, log_u)
+        return ParameterDraw(self.unique.log_product(log_m - log_u), log_m, log_u)
 
 
 def _shared(number: Array | None, counts: Array) -> Array:

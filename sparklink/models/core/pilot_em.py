@@ -7,12 +7,12 @@ import numpy as np
 from sparklink.compare.patterns import Classes, Layout
 from sparklink.models.core.data import Fit, Pilot
 from sparklink.models.core.em_loop import run_em
-from sparklink.models.core.link_choices import Kinds, safe_exp
-from sparklink.models.core.parameters import IndependentWeights
-from sparklink.models.core.record_specific_u import log_rarity
+from sparklink.models.core.link_choices import UniquePatterns, safe_exp
+from sparklink.models.core.parameters import IndependentFields
+from sparklink.models.core.record_specific_u import term_frequency_adjustment
 from sparklink.segments import Array, numbered, sum_by
 
-M_GUESS_WEIGHT = 3.0
+M_PRIOR_WEIGHT = 3.0
 """The pilot's prior on m is worth this many matches."""
 START_RATE = 0.3
 """The share of records with a match where EM starts. With few or many it gets there all the same."""
@@ -20,7 +20,7 @@ MAX_ITER, TOLERANCE = 300, 1e-4
 """The pilot's fit only steers pruning and where a chain starts, so it need not be closer."""
 
 
-def guessed_m(layout: Layout) -> Array:
+def initial_m(layout: Layout) -> Array:
     """(L,) Where the pilot starts: most matches agree closely on any one field."""
     sizes = np.array(layout.sizes)[layout.field_of]
     m = 0.15 / np.maximum(sizes - 2, 1)
@@ -32,8 +32,8 @@ def guessed_m(layout: Layout) -> Array:
 class PilotCells:
     """A pilot's cells by their distinct patterns, ready for many E steps."""
 
-    kinds: Kinds
-    kind: Array
+    unique: UniquePatterns
+    pattern_index: Array
     record: Array
     factor: Array
     """Each cell's pairs over its record's n_A, times any constant part of its weight."""
@@ -45,22 +45,24 @@ class PilotCells:
     @staticmethod
     def of(pilot: Pilot, pairwise: bool = False) -> "PilotCells":
         cells = pilot.cells.take(pilot.cells.firsts)
-        kind, first = numbered(cells.pattern)
-        kinds = Kinds(pilot.layout, np.zeros(len(first), np.int64), cells.pattern[first], 1)
+        pattern_index, first = numbered(cells.pattern)
+        unique = UniquePatterns(pilot.layout, np.zeros(len(first), np.int64), cells.pattern[first], 1)
         records = int(np.count_nonzero(pilot.n_a))
-        return PilotCells(kinds, kind, cells.b, cells.pairs / pilot.n_a[cells.b], cells.pairs, records, pairwise)
+        return PilotCells(
+            unique, pattern_index, cells.b, cells.pairs / pilot.n_a[cells.b], cells.pairs, records, pairwise
+        )
 
     def expect(self, log_ratio: Array, rate: float) -> tuple[Array, float]:
         """Each cell's expected matches, and the log likelihood against there being none."""
-        odds = safe_exp(log_ratio)[self.kind] * self.factor * rate
+        odds = safe_exp(log_ratio)[self.pattern_index] * self.factor * rate
         if self.pairwise:
             odds /= self.pairs
             return self.pairs * odds / (1 + odds), float(self.pairs @ np.log1p(odds) - self.records * rate)
         total = 1 - rate + np.bincount(self.record, odds)
         return odds / total[self.record], float(np.log(total / (1 - rate)).sum() + self.records * np.log1p(-rate))
 
-    def by_kind(self, expected: Array) -> Array:
-        return sum_by(self.kind, expected, len(self.kinds))
+    def by_pattern(self, expected: Array) -> Array:
+        return sum_by(self.pattern_index, expected, len(self.unique))
 
     def rate(self, matches: float) -> float:
         return (matches + 1) / (self.records + 2)
@@ -78,18 +80,18 @@ class _Independent:
 def fit_independent(pilot: Pilot) -> Fit:
     """The pooled fit with independent fields."""
     cells, layout = PilotCells.of(pilot), pilot.layout
-    guess, pairs = guessed_m(layout), pilot.totals.pooled().margins(layout)
-    weights = IndependentWeights(cells.kinds, M_GUESS_WEIGHT * guess, np.full(layout.width, 0.5), pairs)
+    guess, pairs = initial_m(layout), pilot.totals.pooled().level_counts(layout)
+    weights = IndependentFields(cells.unique, M_PRIOR_WEIGHT * guess, np.full(layout.width, 0.5), pairs)
 
     def step(state: _Independent) -> _Independent:
         drawn = weights.draw(state.links, None)
-        links = cells.by_kind(cells.expect(drawn.log_ratio, state.rate)[0])
+        links = cells.by_pattern(cells.expect(drawn.log_ratio, state.rate)[0])
         return _Independent(np.exp(drawn.log_m), np.exp(drawn.log_u), cells.rate(links.sum()), links)
 
     def change(before: _Independent, after: _Independent) -> float:
         return float(np.abs(after.links - before.links).sum() / (1 + after.links.sum()))
 
-    start = _Independent(guess, guess, START_RATE, np.zeros(len(cells.kinds)))
+    start = _Independent(guess, guess, START_RATE, np.zeros(len(cells.unique)))
     fitted = run_em(start, step, change, max_iter=MAX_ITER, tol=TOLERANCE).state
     return Fit(Classes.single(fitted.m), Classes.single(fitted.u), fitted.rate, float(fitted.links.sum()))
 
@@ -99,6 +101,8 @@ def cell_matches(pilot: Pilot, fit: Fit, pairwise: bool) -> Array:
     layout, cells, heads = pilot.layout, PilotCells.of(pilot, pairwise), pilot.cells.take(pilot.cells.firsts)
     indicators = layout.indicators(heads.pattern)
     weight = fit.m.log_density(indicators) - fit.u.log_density(indicators)
-    rarity = log_rarity(layout, fit.u, pilot.margins, heads.b, heads.pattern, pairwise)
-    log_ratio = weight + rarity + fit.adjustment.log_factor(layout, heads, weight, rarity, pilot.n_a[heads.b])
-    return replace(cells, kind=np.arange(len(log_ratio))).expect(log_ratio, fit.match_rate)[0]
+    tf_adjustment = term_frequency_adjustment(layout, fit.u, pilot.level_counts, heads.b, heads.pattern, pairwise)
+    log_ratio = (
+        weight + tf_adjustment + fit.adjustment.log_factor(layout, heads, weight, tf_adjustment, pilot.n_a[heads.b])
+    )
+    return replace(cells, pattern_index=np.arange(len(log_ratio))).expect(log_ratio, fit.match_rate)[0]

@@ -18,16 +18,16 @@ value look common, and a slip that was copied makes it look rare."""
 _ROWS_AT_ONCE = 1 << 15
 
 
-def shrunk_u(layout: Layout, margins: Array, pooled: Array, shrinkage: float = SHRINKAGE) -> Array:
+def shrunk_u(layout: Layout, level_counts: Array, pooled: Array, shrinkage: float = SHRINKAGE) -> Array:
     """(R, L) Each record's u for a candidate at each level, which is itself left out of the count."""
-    seen = np.maximum(layout.field_sums(margins), 1)
-    return (np.maximum(margins - 1, 0) + shrinkage) / (seen + shrinkage / pooled)
+    seen = np.maximum(layout.field_sums(level_counts), 1)
+    return (np.maximum(level_counts - 1, 0) + shrinkage) / (seen + shrinkage / pooled)
 
 
-def flat_u(layout: Layout, margins: Array, prior: Array) -> Array:
+def flat_u(layout: Layout, level_counts: Array, prior: Array) -> Array:
     """(R, L) The same under the paper's Dirichlet prior."""
-    return (np.maximum(margins - 1, 0) + prior) / (
-        np.maximum(layout.field_sums(margins) - 1, 0) + layout.field_sums(prior)
+    return (np.maximum(level_counts - 1, 0) + prior) / (
+        np.maximum(layout.field_sums(level_counts) - 1, 0) + layout.field_sums(prior)
     )
 
 
@@ -41,23 +41,23 @@ def log_product(layout: Layout, values: Array, record: Array, patterns: Array) -
     return total
 
 
-def without_matches(layout: Layout, margins: Array, record: Array, patterns: Array, matches: Array) -> Array:
+def without_matches(layout: Layout, level_counts: Array, record: Array, patterns: Array, matches: Array) -> Array:
     """Margins less each record's expected matches but one, which `shrunk_u` takes off.
 
     Where a person has many records, their own name would otherwise look common.
     """
-    by_record = sparse.csr_matrix((matches, (record, np.arange(len(record)))), (len(margins), len(record)))
-    return np.maximum(margins - np.maximum((by_record @ layout.indicators(patterns)).toarray() - 1, 0), 0)
+    by_record = sparse.csr_matrix((matches, (record, np.arange(len(record)))), (len(level_counts), len(record)))
+    return np.maximum(level_counts - np.maximum((by_record @ layout.indicators(patterns)).toarray() - 1, 0), 0)
 
 
-def without_own_matches(layout: Layout, u: Classes, margins: Array, cells: Cells, log_odds: Array) -> Array:
-    """`without_matches`, if the matches are expected from the cells' pooled `log_odds` and the margins as they are."""
-    probability = expit(log_odds + log_rarity(layout, u, margins, cells.b, cells.pattern))
-    return without_matches(layout, margins, cells.b, cells.pattern, cells.pairs * probability)
+def without_own_matches(layout: Layout, u: Classes, level_counts: Array, cells: Cells, log_odds: Array) -> Array:
+    """`without_matches`, with the matches that the cells' pooled `log_odds` and these counts expect."""
+    probability = expit(log_odds + term_frequency_adjustment(layout, u, level_counts, cells.b, cells.pattern))
+    return without_matches(layout, level_counts, cells.b, cells.pattern, cells.pairs * probability)
 
 
-def log_rarity(
-    layout: Layout, u: Classes, margins: Array, record: Array, patterns: Array, pairwise: bool = False
+def term_frequency_adjustment(
+    layout: Layout, u: Classes, level_counts: Array, record: Array, patterns: Array, pairwise: bool = False
 ) -> Array:
     """log(pooled u ÷ the record's own u) of each row.
 
@@ -65,17 +65,17 @@ def log_rarity(
     relatives share a surname, whether it is rare or not.
     """
     pooled = u.pooled
-    excess = np.column_stack([shrunk_u(layout, margins, pooled) / pooled - 1, np.zeros(len(margins))])
+    excess = np.column_stack([shrunk_u(layout, level_counts, pooled) / pooled - 1, np.zeros(len(level_counts))])
     by_chance = np.minimum(u.levels[:, layout.lasts] / pooled[layout.lasts], 1)[:, layout.field_of]
     chance = np.column_stack([np.minimum(by_chance * pooled / u.levels, 1), np.zeros(len(u.shares))])
-    kind, first = numbered(patterns)
+    pattern_index, first = numbered(patterns)
     levels = layout.levels(patterns[first]).T
     membership = split_density(u.log_joint(layout.indicators(patterns[first])))[1].T
     ratio = np.empty(len(record))
     for start in range(0, len(record), _ROWS_AT_ONCE):
         rows = slice(start, start + _ROWS_AT_ONCE)
-        density = membership[:, kind[rows]]
-        for level in levels[:, kind[rows]]:
+        density = membership[:, pattern_index[rows]]
+        for level in levels[:, pattern_index[rows]]:
             density *= 1 + chance[:, level] * excess[record[rows], level]
         ratio[rows] = density.sum(axis=0)
     return -np.log(np.maximum(ratio, 1e-100)) * (AMONG_DUPLICATES if pairwise else 1)

@@ -16,7 +16,7 @@ SMOOTHING = 0.01
 
 
 @dataclass(frozen=True)
-class Belief:
+class WeightedPrior:
     """A prior mean that has the share `weight` in each M step; in counts, N·weight ÷ (1 − weight)."""
 
     mean: Array | float
@@ -54,51 +54,51 @@ def fit_pairs(
     iterations: int,
     tolerance: float,
     *,
-    rate_belief: Belief | None = None,
-    movers: tuple[int, Belief] | None = None,
+    rate_prior: WeightedPrior | None = None,
+    movers: tuple[int, WeightedPrior] | None = None,
     log_linear: bool = False,
 ) -> PairFit:
     """From (groups, L) `m` and `u` and each group's λ. `movers` is a field, and how often a match differs in it."""
-    kinds, layout, pairs = counts.kinds, counts.kinds.layout, counts.by_group
-    rate_counts = np.full((2, kinds.groups), SMOOTHING)
-    if rate_belief:
-        mean = np.broadcast_to(rate_belief.mean, kinds.groups)
-        rate_counts += np.array([mean, 1 - mean]) * pairs * rate_belief.weight / (1 - rate_belief.weight)
-    m_counts = np.full((kinds.groups, layout.width), SMOOTHING)
+    unique, layout, pairs = counts.unique, counts.unique.layout, counts.by_group
+    rate_counts = np.full((2, unique.groups), SMOOTHING)
+    if rate_prior:
+        mean = np.broadcast_to(rate_prior.mean, unique.groups)
+        rate_counts += np.array([mean, 1 - mean]) * pairs * rate_prior.weight / (1 - rate_prior.weight)
+    m_counts = np.full((unique.groups, layout.width), SMOOTHING)
     if movers:
         field, belief = movers
-        worth = pairs * (rate_belief.mean if rate_belief else rate) * belief.weight / (1 - belief.weight)
+        worth = pairs * (rate_prior.mean if rate_prior else rate) * belief.weight / (1 - belief.weight)
         agreeing = slice(layout.starts[field], layout.lasts[field])
         m_counts[:, agreeing] += (
             (worth * (1 - belief.mean))[:, None] * m[:, agreeing] / m[:, agreeing].sum(axis=1, keepdims=True)
         )
         m_counts[:, layout.lasts[field]] += worth * belief.mean
-    members = [np.flatnonzero(kinds.group == group) for group in range(kinds.groups)] if log_linear else []
-    tables = [LogLinear(layout, kinds.pattern[rows], u[group]) for group, rows in enumerate(members)]
+    members = [np.flatnonzero(unique.group == group) for group in range(unique.groups)] if log_linear else []
+    tables = [LogLinear(layout, unique.pattern[rows], u[group]) for group, rows in enumerate(members)]
     objectives = []
 
     def e_step(m: Array, u: Array, rate: Array) -> _State:
         """Equation 4, for all pairs of each pattern."""
-        log_m, log_u = kinds.log_product(np.log(m)), kinds.log_product(np.log(u))
+        log_m, log_u = unique.log_product(np.log(m)), unique.log_product(np.log(u))
         for table, rows in zip(tables, members, strict=True):
             log_u[rows] = table.log_density()
         log_rates = np.array([np.log(rate), np.log1p(-rate)])
-        likelihood = counts.pairs @ np.logaddexp(log_m + log_rates[0, kinds.group], log_u + log_rates[1, kinds.group])
+        likelihood = counts.pairs @ np.logaddexp(log_m + log_rates[0, unique.group], log_u + log_rates[1, unique.group])
         of_u = sum(table.log_prior() for table in tables) if log_linear else SMOOTHING * np.log(u).sum()
         objectives.append(float(likelihood + (rate_counts * log_rates).sum() + (m_counts * np.log(m)).sum() + of_u))
-        return _State(m, u, rate, counts.pairs * match_probability(log_m - log_u + logit(rate)[kinds.group]))
+        return _State(m, u, rate, counts.pairs * match_probability(log_m - log_u + logit(rate)[unique.group]))
 
     def step(state: _State) -> _State:
         non_matches = counts.pairs - state.matches
         for table, rows in zip(tables, members, strict=True):
             table.step(non_matches[rows])
         return e_step(
-            m=layout.normalise(kinds.by_level(state.matches) + m_counts),
-            u=layout.normalise(np.maximum(kinds.by_level(non_matches), 0) + SMOOTHING),
-            rate=(kinds.by_group(state.matches) + rate_counts[0]) / (pairs + rate_counts.sum(axis=0)),
+            m=layout.normalise(unique.by_level(state.matches) + m_counts),
+            u=layout.normalise(np.maximum(unique.by_level(non_matches), 0) + SMOOTHING),
+            rate=(unique.by_group(state.matches) + rate_counts[0]) / (pairs + rate_counts.sum(axis=0)),
         )
 
     found = run_em(e_step(m, u, rate), step, _State.change, max_iter=iterations, tol=tolerance)
     last = found.state
-    fits = BlockFits.by_em(last.m, last.u, last.rate, kinds.by_group(last.matches), found.converged)
+    fits = BlockFits.by_em(last.m, last.u, last.rate, unique.by_group(last.matches), found.converged)
     return PairFit(fits, tables, objectives)

@@ -7,7 +7,7 @@ import numpy as np
 from sparklink.compare.patterns import Layout
 from sparklink.segments import Array, numbered
 
-MOST_CELLS = 300_000
+MAX_CELLS = 300_000
 SMOOTHING = 0.5
 """Imagined non-matches, spread as if the fields were independent, so that no margin is empty."""
 

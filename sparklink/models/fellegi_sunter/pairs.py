@@ -8,7 +8,7 @@ from scipy.special import expit, logit
 from sparklink.compare.patterns import Layout, Totals
 from sparklink.models.core.data import BlockFits, Fit, Pack, Posterior, count_draws
 from sparklink.models.core.em_loop import run_em
-from sparklink.models.core.link_choices import LARGEST_LOG, Kinds
+from sparklink.models.core.link_choices import LARGEST_LOG, UniquePatterns
 from sparklink.segments import Array, numbered, sum_by
 
 
@@ -16,12 +16,12 @@ from sparklink.segments import Array, numbered, sum_by
 class PairCounts:
     """The pairs of each kind. These counts are all that such a model is fitted to."""
 
-    kinds: Kinds
+    unique: UniquePatterns
     pairs: Array
 
     @staticmethod
     def of(layout: Layout, totals: Totals, groups: int) -> "PairCounts":
-        return PairCounts(Kinds(layout, totals.group, totals.pattern, groups), totals.count.astype(np.float64))
+        return PairCounts(UniquePatterns(layout, totals.group, totals.pattern, groups), totals.count.astype(np.float64))
 
     @staticmethod
     def with_rows(pack: Pack) -> tuple["PairCounts", Array]:
@@ -29,15 +29,15 @@ class PairCounts:
         totals = pack.totals
         group = np.concatenate([totals.group, pack.block[pack.cells.b]])
         pattern = np.concatenate([totals.pattern, pack.cells.pattern])
-        kind, first = numbered(group, pattern)
-        pairs = np.bincount(kind[: len(totals.count)], totals.count, len(first))
-        return PairCounts(Kinds(pack.layout, group[first], pattern[first], pack.blocks), pairs), kind[
+        pattern_index, first = numbered(group, pattern)
+        pairs = np.bincount(pattern_index[: len(totals.count)], totals.count, len(first))
+        return PairCounts(UniquePatterns(pack.layout, group[first], pattern[first], pack.blocks), pairs), pattern_index[
             len(totals.count) :
         ]
 
     @property
     def by_group(self) -> Array:
-        return self.kinds.by_group(self.pairs)
+        return self.unique.by_group(self.pairs)
 
 
 def match_probability(log_odds: Array) -> Array:
@@ -53,15 +53,17 @@ def starting_rate(pack: Pack, match_rate: float) -> Array:
 def independent_pairs(pack: Pack, fit: Fit, rng: np.random.Generator) -> Posterior:
     """Where a record may have several matches, each pair has odds λ·m ÷ ((1 − λ)·u), and λ is fitted by EM."""
     cells, pairs = pack.cells, pack.n_a @ np.bincount(pack.block).astype(np.float64)
-    remainder = pack.remainder.sum()
+    pruned_mass = pack.pruned_mass.sum()
 
     def step(state: tuple[float, Array]) -> tuple[float, Array]:
         probability = match_probability(pack.log_ratio + logit(state[0]))
-        return min((probability @ cells.pairs + state[0] * remainder + 0.5) / pairs, 0.5), probability
+        return min((probability @ cells.pairs + state[0] * pruned_mass + 0.5) / pairs, 0.5), probability
 
     start = fit.match_rate / pack.n_a.max(), np.zeros(len(cells))
     rate, probability = run_em(start, step, lambda old, new: abs(new[0] / old[0] - 1), max_iter=100, tol=1e-6).state
     matches = sum_by(pack.block[cells.b], probability * cells.pairs, pack.blocks)
     pooled = BlockFits.by_em(fit.m.pooled[None], fit.u.pooled[None], np.array([rate]), np.zeros(1), np.ones(1, bool))
-    overlap = count_draws(matches.sum() + rate * remainder, (probability * (1 - probability)) @ cells.pairs, rng)
+    overlap = count_draws(
+        matches.sum() + rate * pruned_mass, float((probability * (1 - probability)) @ cells.pairs), rng
+    )
     return Posterior(probability, 1 - probability, pack.log_ratio, overlap, pooled.for_blocks(matches))

@@ -9,11 +9,18 @@ from pydantic import Field, NonNegativeInt, model_validator
 
 from sparklink.compare.patterns import Layout
 from sparklink.models.core.data import BlockFits, Pack, Posterior
-from sparklink.models.core.link_choices import Choices, Kinds, by_row, links_by_kind, safe_exp, weight_table
-from sparklink.models.core.parameters import Draw, Weights
+from sparklink.models.core.link_choices import (
+    LinkChoices,
+    UniquePatterns,
+    by_row,
+    links_by_pattern,
+    safe_exp,
+    weight_table,
+)
+from sparklink.models.core.parameters import ParameterDraw, ParameterSampler
 from sparklink.models.mcmc.diagnostics import LARGEST_R_HAT, Trace
-from sparklink.models.mcmc.matching_prior import LinkPrior
-from sparklink.models.mcmc.moves import Matching, Movers, beliefs
+from sparklink.models.mcmc.matching_prior import MatchingPrior
+from sparklink.models.mcmc.moves import ActiveSet, Matching, approximate_marginals
 from sparklink.options import Options
 from sparklink.segments import Array, sum_by
 
@@ -24,7 +31,7 @@ The interval grows with the pack, since the more records there are, the less any
 """
 CHOICES_PER_ITERATION = 4000
 """A sweep of this many choices costs about what drawing the parameters does, so the interval balances the two."""
-FEWEST_SWEEPS = 20
+MIN_SWEEPS = 20
 """Those of all records that a chain keeps, at least, if it is long enough."""
 INTERVALS = (2, 30)
 R_HAT_NOISE = 20
@@ -66,9 +73,9 @@ class Problem:
     """A pack, as one model sees it."""
 
     pack: Pack
-    choices: Choices
-    kinds: Kinds
-    prior: LinkPrior
+    choices: LinkChoices
+    unique: UniquePatterns
+    prior: MatchingPrior
 
 
 class Averages:
@@ -80,7 +87,7 @@ class Averages:
         self._trace = Trace(sampling.chains, sampling.kept, blocks, 2)
         self._sums, self._count = np.zeros((len(block_of_group), 2 * layout.width + 2)), 0
 
-    def add(self, chain: int, draw: int, drawn: Draw, rate: Array, links: Array) -> None:
+    def add(self, chain: int, draw: int, drawn: ParameterDraw, rate: Array, links: Array) -> None:
         """`rate` and `links` are each group's."""
         if self._trace.wants(draw):
             m = np.exp(drawn.log_m)
@@ -102,7 +109,7 @@ class Averages:
 
 def sample(
     problem: Problem,
-    new_weights: Callable[[], Weights],
+    new_sampler: Callable[[], ParameterSampler],
     start_rate: float,
     sampling: Sampling,
     rng: np.random.Generator,
@@ -111,7 +118,7 @@ def sample(
     pack, choices = problem.pack, problem.choices
     averages = Averages(pack.layout, pack.blocks, problem.prior.block_of_group, sampling)
     chains = [
-        _Chain(problem, new_weights(), _start_odds(problem, start_rate), rng).run(number, sampling, averages)
+        _Chain(problem, new_sampler(), _start_odds(problem, start_rate), rng).run(number, sampling, averages)
         for number in range(sampling.chains)
     ]
     probability, no_match = by_row(
@@ -123,22 +130,22 @@ def sample(
 
 
 def draw_parameters(
-    problem: Problem, weights: Weights, links: Array, rng: np.random.Generator, *, burning_in: bool
-) -> tuple[Draw, Array, Array]:
+    problem: Problem, weights: ParameterSampler, links: Array, rng: np.random.Generator, *, burning_in: bool
+) -> tuple[ParameterDraw, Array, Array]:
     """m and u, π, and the table of odds from which the records then draw their links.
 
     `links` are the (2, Q) named and unnamed links of each pattern. This is the mathematics of an iteration; `_Chain`
     only decides which records are redrawn when.
     """
-    kinds, all_links = problem.kinds, links.sum(axis=0)
+    unique, all_links = problem.unique, links.sum(axis=0)
     drawn = weights.draw(all_links, rng, burning_in)  # Equations 7 and 10.
-    log_odds, rate, free = problem.prior.draw(kinds.by_group(all_links), rng, kinds.by_group(links[1]))  # Equation 8.
-    return drawn, rate, weight_table(drawn.log_ratio + log_odds[kinds.group], free[kinds.group])  # Equation 9.
+    log_odds, rate, free = problem.prior.draw(unique.by_group(all_links), rng, unique.by_group(links[1]))  # Equation 8.
+    return drawn, rate, weight_table(drawn.log_ratio + log_odds[unique.group], free[unique.group])  # Equation 9.
 
 
-def _interval(choices: Choices, sampling: Sampling) -> int:
+def _interval(choices: LinkChoices, sampling: Sampling) -> int:
     """The iterations from one sweep of all records to the next."""
-    return int(np.clip(min(len(choices.key) // CHOICES_PER_ITERATION, sampling.kept // FEWEST_SWEEPS), *INTERVALS))
+    return int(np.clip(min(len(choices.key) // CHOICES_PER_ITERATION, sampling.kept // MIN_SWEEPS), *INTERVALS))
 
 
 def _start_odds(problem: Problem, rate: float) -> Array:
@@ -146,7 +153,7 @@ def _start_odds(problem: Problem, rate: float) -> Array:
     pack, choices, prior = problem.pack, problem.choices, problem.prior
     records = np.bincount(prior.group, minlength=prior.groups)
     log_odds = prior.draw(min(rate, 0.9) * np.minimum(records, pack.n_a[prior.block_of_group]), None)[0]
-    odds, named = (choices.key == 2 * len(problem.kinds)) * 1.0, np.flatnonzero(choices.row >= 0)
+    odds, named = (choices.key == 2 * len(problem.unique)) * 1.0, np.flatnonzero(choices.row >= 0)
     rows = choices.row[named]
     odds[named] = safe_exp(pack.log_ratio[rows] + log_odds[prior.group[pack.cells.b[rows]]]) * pack.free[rows]
     return odds
@@ -155,7 +162,7 @@ def _start_odds(problem: Problem, rate: float) -> Array:
 class _Chain:
     """Doubtful records are redrawn at every sweep, and all records at every few. Any such schedule is exact."""
 
-    def __init__(self, problem: Problem, weights: Weights, odds: Array, rng: np.random.Generator) -> None:
+    def __init__(self, problem: Problem, weights: ParameterSampler, odds: Array, rng: np.random.Generator) -> None:
         self._problem, self._weights, self._odds, self._rng = problem, weights, odds, rng
         self._matching = Matching(problem.choices, problem.prior.one_to_one, rng)
         self.shares = np.zeros(len(odds))
@@ -163,18 +170,18 @@ class _Chain:
         self.draws: list[Array] = []
 
     def run(self, number: int, sampling: Sampling, averages: Averages) -> "_Chain":
-        choices, kinds = self._problem.choices, self._problem.kinds
+        choices, unique = self._problem.choices, self._problem.unique
         matching, rng, stored = self._matching, self._rng, sampling.stored(number)
         interval = _interval(choices, sampling)
         stride = 1 + interval // 10  # Neighbouring conditionals are too alike to be worth averaging them all.
-        everyone, doubtful, start = self._movers(self._odds, interval)
+        everyone, doubtful, start = self._active_sets(self._odds, interval)
         if number:  # Later chains start with some or most of the links missing, so that R-hat means something.
             dropped = (rng.random(len(choices.sizes)) < rng.random())[choices.record] & (choices.target > 0)
             start = choices.shares(np.where(dropped, 0, start) + 1e-300)
         matching.sweep(everyone, start)
 
         def chosen(records: Array | slice = slice(None)) -> Array:
-            return links_by_kind(choices.key[matching.state[records]], len(kinds))
+            return links_by_pattern(choices.key[matching.state[records]], len(unique))
 
         links, doubtful_shares = chosen(), None
 
@@ -182,7 +189,7 @@ class _Chain:
             kept = iteration - sampling.warm_up
             drawn, rate, table = draw_parameters(self._problem, self._weights, links, rng, burning_in=kept < 0)
             if kept < 0 and iteration == sampling.warm_up // 2:
-                everyone, doubtful, _ = self._movers(table[choices.key] * choices.factor, interval)
+                everyone, doubtful, _ = self._active_sets(table[choices.key] * choices.factor, interval)
             if iteration % interval == 0 or iteration == sampling.warm_up // 2 or iteration in stored or kept == 0:
                 self._sweep(everyone, table[choices.key] * choices.factor, self.shares if kept >= 0 else None)
                 links = chosen()
@@ -199,7 +206,7 @@ class _Chain:
                 )
                 links = settled + chosen(doubtful.records)
             if kept >= 0:
-                averages.add(number, kept, drawn, rate, kinds.by_group(links.sum(axis=0)))
+                averages.add(number, kept, drawn, rate, unique.by_group(links.sum(axis=0)))
                 self.overlap.append(links.sum() - conflicts)
             if iteration in stored:
                 rows = choices.row[matching.state]
@@ -208,19 +215,19 @@ class _Chain:
             self.shares[doubtful.at] += doubtful_shares
         return self
 
-    def _movers(self, odds: Array, interval: int) -> tuple[Movers, Movers, Array]:
+    def _active_sets(self, odds: Array, interval: int) -> tuple[ActiveSet, ActiveSet, Array]:
         """All records, the doubtful ones, and the rough marginals that tell them apart."""
         choices, one_to_one = self._problem.choices, self._problem.prior.one_to_one
-        rough = beliefs(choices, odds, one_to_one)
+        rough = approximate_marginals(choices, odds, one_to_one)
         doubtful = np.flatnonzero(np.maximum.reduceat(rough, choices.starts) < 1 - DOUBT * interval)
         contested = odds if one_to_one else None
-        everyone = Movers.among(choices, np.arange(len(choices.sizes)), contested)
-        return everyone, Movers.among(choices, doubtful, contested), rough
+        everyone = ActiveSet.among(choices, np.arange(len(choices.sizes)), contested)
+        return everyone, ActiveSet.among(choices, doubtful, contested), rough
 
-    def _sweep(self, movers: Movers, weights: Array, sums: Array | None) -> None:
-        matching, shares = self._matching, movers.choices.shares(weights)
+    def _sweep(self, active: ActiveSet, weights: Array, sums: Array | None) -> None:
+        matching, shares = self._matching, active.choices.shares(weights)
         if sums is not None:
-            sums += matching.conditionals(movers, weights) if matching.one_to_one else shares
-        matching.sweep(movers, shares)
-        if movers.rivals.size:
-            matching.displace(movers, weights)
+            sums += matching.conditionals(active, weights) if matching.one_to_one else shares
+        matching.sweep(active, shares)
+        if active.rivals.size:
+            matching.displace(active, weights)

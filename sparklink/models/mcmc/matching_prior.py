@@ -9,12 +9,12 @@ from sparklink.models.core.data import Pack
 from sparklink.models.core.dirichlet import log_gamma_draw
 from sparklink.segments import Array
 
-LEAST_FREE = 0.005
+MIN_FREE = 0.005
 """Links outside a pack are estimates, whose error must not pass for a file that is used up: this share stays free."""
 
 
 @dataclass(frozen=True)
-class LinkPrior:
+class MatchingPrior:
     """A record has a match with probability π ~ Beta(α, β), with one π for each group.
 
     Without `one_to_one` this is fabl's equation 5, with odds π ÷ ((1 − π)·n_A). With it, it is Sadinle's
@@ -71,7 +71,7 @@ class LinkPrior:
         """For each block, t, which takes the place of n_A in the odds, and the share of A's records that are free."""
         pack, larger = self.pack, self._sizes[1]
         taken = self.by_block(links) * pack.parts + pack.links_elsewhere
-        doubt = np.where((pack.parts > 1) | (pack.links_elsewhere > 0), LEAST_FREE * larger, 0)
+        doubt = np.where((pack.parts > 1) | (pack.links_elsewhere > 0), MIN_FREE * larger, 0)
         shape = np.maximum(larger - taken, doubt) + 1
         t = shape if rng is None else rng.standard_gamma(shape) + 1e-300
         is_open = 1.0 if unnamed is None else shape / (shape + self.by_block(unnamed) * pack.parts)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparklink.models.core.link_choices import Choices, draw_in_segments
+from sparklink.models.core.link_choices import LinkChoices, draw_in_segments
 from sparklink.segments import Array, bounds, is_first, owners, ranges
 
 SERIOUS_ODDS = 0.05
@@ -14,38 +14,40 @@ _NOBODY = -1
 
 
 @dataclass(frozen=True)
-class Movers:
+class ActiveSet:
     """Some records that are redrawn together, while the others keep their links."""
 
     records: Array
-    choices: Choices
+    choices: LinkChoices
     at: Array
     """Where their choices stand among all records'."""
     rivals: Array
     """(2, any) Pairs of their choices that name the same record of A."""
 
     @staticmethod
-    def among(choices: Choices, records: Array, odds: Array | None) -> "Movers":
+    def among(choices: LinkChoices, records: Array, odds: Array | None) -> "ActiveSet":
         """`odds` are those of all choices, for finding rivals; None if links need not be one-to-one."""
         own, at = choices.of(records)
-        return Movers(records, own, at, np.zeros((2, 0), np.int64) if odds is None else _rivals(own.target, odds[at]))
+        return ActiveSet(
+            records, own, at, np.zeros((2, 0), np.int64) if odds is None else _rivals(own.target, odds[at])
+        )
 
 
 def _rivals(target: Array, odds: Array) -> Array:
     """Each serious claim on a record of A, paired with the next stronger one and with the strongest."""
-    claims = np.flatnonzero((target > 0) & (odds > SERIOUS_ODDS))
-    claims = claims[np.lexsort((-odds[claims], target[claims]))]
-    first = is_first(target[claims])
-    strongest = np.maximum.accumulate(np.arange(len(claims)) * first)
+    messages = np.flatnonzero((target > 0) & (odds > SERIOUS_ODDS))
+    messages = messages[np.lexsort((-odds[messages], target[messages]))]
+    first = is_first(target[messages])
+    strongest = np.maximum.accumulate(np.arange(len(messages)) * first)
     later = np.flatnonzero(~first)
     third = later[later - strongest[later] > 1]
-    return claims[np.array([np.concatenate([later, third]), np.concatenate([later - 1, strongest[third]])])]
+    return messages[np.array([np.concatenate([later, third]), np.concatenate([later - 1, strongest[third]])])]
 
 
 class Matching:
     """Each record's current choice. If `one_to_one`, no record of A is ever chosen twice."""
 
-    def __init__(self, choices: Choices, one_to_one: bool, rng: np.random.Generator) -> None:
+    def __init__(self, choices: LinkChoices, one_to_one: bool, rng: np.random.Generator) -> None:
         self.choices, self.one_to_one, self._rng = choices, one_to_one, rng
         self.state = choices.starts.copy()
         self._holder = np.full(choices.target.max(initial=0) + 1, _NOBODY)
@@ -59,34 +61,34 @@ class Matching:
         moving[records], moving[_NOBODY] = True, True
         return moving[self._holder[targets]]
 
-    def conditionals(self, movers: Movers, weights: Array) -> Array:
+    def conditionals(self, active: ActiveSet, weights: Array) -> Array:
         """Each mover's full conditional under one-to-one links: nothing for a record of A that another holds."""
-        holder = self._holder[movers.choices.target]
-        return movers.choices.shares(
-            weights * ((holder == _NOBODY) | (holder == movers.records[movers.choices.record]))
+        holder = self._holder[active.choices.target]
+        return active.choices.shares(
+            weights * ((holder == _NOBODY) | (holder == active.records[active.choices.record]))
         )
 
-    def sweep(self, movers: Movers, shares: Array) -> None:
+    def sweep(self, active: ActiveSet, shares: Array) -> None:
         """Every mover proposes from `shares`; in a random order, each gets its proposal if that is free."""
-        proposal = movers.at[movers.choices.draw(shares, self._rng)]
+        proposal = active.at[active.choices.draw(shares, self._rng)]
         if not self.one_to_one:
-            self.state[movers.records] = proposal
+            self.state[active.records] = proposal
             return
-        changing = self._rng.permutation(np.flatnonzero(proposal != self.state[movers.records]))
-        records, proposal = movers.records[changing], proposal[changing]
+        changing = self._rng.permutation(np.flatnonzero(proposal != self.state[active.records]))
+        records, proposal = active.records[changing], proposal[changing]
         granted = self._in_turn(records, self.choices.target[proposal])
         self._move(records[granted], proposal[granted])
 
-    def displace(self, movers: Movers, weights: Array) -> None:
+    def displace(self, active: ActiveSet, weights: Array) -> None:
         """Let rivals take each other's link: Larsen's replace and swap moves (appendix B.3) in one.
 
         Where one of two rivals holds their common target x, the other takes it, and the loser redraws
         among its other choices, less those that bystanders hold. With T a record's weight on those, the
         Hastings ratio is the winner's w(x) ÷ T over the loser's. It stands if the new choice is free at its turn.
         """
-        choices = movers.choices
-        rivals = self._disjoint(movers)
-        holds = self.state[movers.records[choices.record[rivals]]] == movers.at[rivals]
+        choices = active.choices
+        rivals = self._disjoint(active)
+        holds = self.state[active.records[choices.record[rivals]]] == active.at[rivals]
         rivals = np.where(holds[0], rivals, rivals[::-1])[:, holds[0] | holds[1]]
         count = rivals.shape[1]
         if not count:
@@ -94,16 +96,16 @@ class Matching:
         records = choices.record[rivals.ravel()]  # The losers, then the winners.
         sizes = choices.sizes[records]
         at, owner = ranges(choices.starts[records], sizes), owners(sizes)
-        others = weights[at] * (at != rivals.ravel()[owner]) * self.open_to(movers.records[records], choices.target[at])
+        others = weights[at] * (at != rivals.ravel()[owner]) * self.open_to(active.records[records], choices.target[at])
         total = np.bincount(owner, others)
         starts = bounds(sizes)
         losers = slice(0, starts[count])
         redrawn = at[draw_in_segments(others[losers] / total[owner[losers]], starts[:count], sizes[:count], self._rng)]
         claim = weights[rivals.ravel()] / total
         going = np.flatnonzero(self._rng.random(count) * claim[:count] < claim[count:])
-        going = going[self._in_turn(movers.records[records[count + going]], choices.target[redrawn[going]])]
-        moved = movers.records[records[np.concatenate([going, count + going])]]
-        self._move(moved, movers.at[np.concatenate([redrawn[going], rivals[1, going]])])
+        going = going[self._in_turn(active.records[records[count + going]], choices.target[redrawn[going]])]
+        moved = active.records[records[np.concatenate([going, count + going])]]
+        self._move(moved, active.at[np.concatenate([redrawn[going], rivals[1, going]])])
 
     def conflicts(self) -> int:
         """The links that name a record of A which another link names too."""
@@ -111,11 +113,11 @@ class Matching:
             return 0
         return int(np.maximum(np.bincount(self.choices.target[self.state])[1:] - 1, 0).sum())
 
-    def _disjoint(self, movers: Movers) -> Array:
+    def _disjoint(self, active: ActiveSet) -> Array:
         """Random pairs of rivals, in random order, with no record twice. The state has no say in them."""
-        rivals = movers.rivals[:, self._rng.permutation(movers.rivals.shape[1])]
-        records, number = movers.choices.record[rivals], np.arange(rivals.shape[1])
-        last = np.empty(len(movers.records), np.int64)
+        rivals = active.rivals[:, self._rng.permutation(active.rivals.shape[1])]
+        records, number = active.choices.record[rivals], np.arange(rivals.shape[1])
+        last = np.empty(len(active.records), np.int64)
         last[records.T.ravel()] = np.repeat(number, 2)
         return rivals[:, (last[records[0]] == number) & (last[records[1]] == number)]
 
@@ -149,19 +151,19 @@ class Matching:
         self.state[records] = chosen
 
 
-def beliefs(choices: Choices, weights: Array, one_to_one: bool, rounds: int = 6) -> Array:
+def approximate_marginals(choices: LinkChoices, weights: Array, one_to_one: bool, rounds: int = 6) -> Array:
     """Rough marginals of all choices, by belief propagation. They only steer where a chain starts and looks."""
     if not one_to_one:
         return choices.shares(weights)
     weights = np.minimum(weights, 1e13)  # So that a sum less one of its terms keeps some digits.
     free = np.ones(len(weights))
     for _ in range(rounds):
-        claim = claims(choices.record, weights, free) * (choices.target > 0)
+        claim = messages(choices.record, weights, free) * (choices.target > 0)
         free = 1 / (1 + np.maximum(np.bincount(choices.target, claim)[choices.target] - claim, 0))
     return choices.shares(weights * free)
 
 
-def claims(record: Array, weights: Array, free: Array | float = 1.0, others: Array | float = 0.0) -> Array:
+def messages(record: Array, weights: Array, free: Array | float = 1.0, others: Array | float = 0.0) -> Array:
     """Each choice's weight over that of its record's other choices, and of `others` besides."""
     open_weights = weights * free
     return weights / np.maximum(np.bincount(record, open_weights)[record] - open_weights + others, 1e-2)

@@ -3,7 +3,7 @@
 Likelihood. For record j of B and record i of A, with the pattern γ_ij of their levels in the fields f:
 
     γ_ij | match      ~  ρ(gaps of γ) · Σ_c s_c Π_f Categorical(m_cf)
-    γ_ij | non-match  ~  Σ_k r_k Π_f Categorical(u_kf), adjusted to j's own values (`own_u`) and crowd (`crowding`)
+    γ_ij | non-match  ~  Σ_k r_k Π_f Categorical(u_kf), adjusted to j (`record_specific_u`, `crowding`)
 
 A missing field is left out of the products. ρ says how much commoner that set of missing fields is among matches than
 among all pairs (`gaps`).
@@ -19,11 +19,11 @@ non-matches needs only one trait at chance, so such people are learnt in full fr
 
 Priors.
 
-    m_cf ~ Dirichlet, worth `em.M_GUESS_WEIGHT` matches and centred on agreement
+    m_cf ~ Dirichlet, worth `pilot_em.M_PRIOR_WEIGHT` matches and centred on agreement
     u_kf ~ Dirichlet, worth `within.U_PRIOR` pairs and centred near chance
     ρ    ~ Gamma, worth `gaps.PRIOR_MATCHES` matches and centred on the ρ of a smaller set of gaps
     the matches inside a file ~ Exponential(`within.MATCH_COST`), and its twins ~ Exponential(`within.TWIN_COST`)
-    Z    ~ the beta prior on matchings (`link_prior`); or independent pairs, where a record may have several matches
+    Z    ~ the beta prior on matchings (`matching_prior`); or independent pairs, where a record may have several matches
 
 Inference is empirical Bayes. `fit` finds the classes by EM on the pilot. Z, π, s and m are then sampled for each block
 with priors centred on that fit (`model`), while u and ρ stay fixed.

@@ -8,7 +8,7 @@ from sparklink.compare.patterns import Classes
 from sparklink.models.core.data import Fit, Pilot
 from sparklink.models.core.em_loop import run_em
 from sparklink.models.core.link_choices import safe_exp
-from sparklink.models.core.pilot_em import guessed_m
+from sparklink.models.core.pilot_em import initial_m
 from sparklink.models.mixture.crowding import NEAR_ODDS, Crowding
 from sparklink.models.mixture.match_classes import Matches, MatchFitter
 from sparklink.models.mixture.pattern_table import PatternTable
@@ -44,8 +44,8 @@ class Reading:
         constraints = constraints.beside_twins() if inside.is_twin.any() else constraints
 
         fitter, totals = MatchFitter.of(pilot, start, constraints, pairwise), pilot.totals.pooled()
-        plain = fitter.fit(Matches(Classes.single(guessed_m(pilot.layout)), START_RATE), PLAIN_STEPS)
-        others = np.maximum(totals.count - fitter.by_pattern(plain, totals.pattern), 0)
+        plain = fitter.fit(Matches(Classes.single(initial_m(pilot.layout)), START_RATE), PLAIN_STEPS)
+        others = np.maximum(totals.count - fitter.matches_with(plain, totals.pattern), 0)
         table, anchor = PatternTable.of(pilot.layout, totals.pattern), np.full(len(start.shares), ANCHOR)
         if constraints.names_are_texts:  # One file's wording says less of the pairs across.
             anchor = np.minimum(anchor, start.shares * pairs.counts.sum())
@@ -61,13 +61,15 @@ class Reading:
         fitter = MatchFitter.of(pilot, u, constraints, pairwise)
         return Reading(pilot, u, fitter, fitter.grow(fitter.fit(plain), max_classes))
 
-    def likelihood(self, copy_rate: float) -> float:
+    def likelihood(self, duplicate_rate: float) -> float:
         """The log likelihood of all the pilot's pairs, if a record's match has a Poisson number of copies in A."""
         totals, cells, rate = self.pilot.totals.pooled(), self.fitter.cells, self.matches.rate
         as_non_matches = totals.count @ self.u.log_density(self.pilot.layout.indicators(totals.pattern))
-        ratio = safe_exp(self.fitter.log_ratio(self.matches))[cells.kind] * cells.factor / cells.pairs
-        first = np.bincount(cells.record, cells.pairs * ratio / (1 + copy_rate * ratio), cells.records)
-        copies = np.bincount(cells.record, cells.pairs * np.log1p(copy_rate * ratio), cells.records) - copy_rate
+        ratio = safe_exp(self.fitter.log_ratio(self.matches))[cells.pattern_index] * cells.factor / cells.pairs
+        first = np.bincount(cells.record, cells.pairs * ratio / (1 + duplicate_rate * ratio), cells.records)
+        copies = (
+            np.bincount(cells.record, cells.pairs * np.log1p(duplicate_rate * ratio), cells.records) - duplicate_rate
+        )
         return float(as_non_matches + np.logaddexp(np.log1p(-rate), np.log(rate * first + 1e-300) + copies).sum())
 
     def differs_from(self, other: "Reading") -> float:
@@ -85,12 +87,17 @@ class Reading:
 
     def _crowding(self, matches: Matches) -> tuple[Crowding, Array]:
         """Its estimate from the pairs that are not these matches, and its log factor for each cell."""
-        pilot, cells, rarity, totals = self.pilot, self.fitter.cells, self.fitter.rarity, self.pilot.totals.pooled()
+        pilot, cells, tf_adjustment, totals = (
+            self.pilot,
+            self.fitter.cells,
+            self.fitter.tf_adjustment,
+            self.pilot.totals.pooled(),
+        )
         least, indicators = float(np.log(NEAR_ODDS * pilot.n_a.max())), pilot.layout.indicators(totals.pattern)
         near = matches.m.log_density(indicators) - self.u.log_density(indicators) >= least
-        non_matches = (totals.count - self.fitter.by_pattern(matches, totals.pattern)) @ near
-        weights = self.fitter.weights(matches)[cells.kind]
+        non_matches = (totals.count - self.fitter.matches_with(matches, totals.pattern)) @ near
+        weights = self.fitter.weights(matches)[cells.pattern_index]
         record, pairs, expected = (one[weights >= least] for one in (cells.record, cells.pairs, matches.expected))
-        variance = Crowding.variance_of(record, pairs, expected, rarity[weights >= least], cells.records)
+        variance = Crowding.variance_of(record, pairs, expected, tf_adjustment[weights >= least], cells.records)
         crowding = Crowding(least, float(max(non_matches, 0) / totals.count.sum()), variance)
-        return crowding, crowding.log_factor(cells.record, cells.pairs, weights, rarity, pilot.n_a[cells.record])
+        return crowding, crowding.log_factor(cells.record, cells.pairs, weights, tf_adjustment, pilot.n_a[cells.record])

@@ -19,8 +19,8 @@ class MixtureAdjustment(Adjustment):
     gaps: GapRatios
     crowding: Crowding
 
-    def log_factor(self, layout: Layout, cells: Cells, weight: Array, rarity: Array, n_a: Array) -> Array:
-        of_crowd = self.crowding.log_factor(cells.b, cells.pairs, weight, rarity, n_a)
+    def log_factor(self, layout: Layout, cells: Cells, weight: Array, tf_adjustment: Array, n_a: Array) -> Array:
+        of_crowd = self.crowding.log_factor(cells.b, cells.pairs, weight, tf_adjustment, n_a)
         return of_crowd + self.gaps.of_patterns(layout, cells.pattern)
 
     def as_json(self, names: Sequence[str]) -> dict[str, Any]:

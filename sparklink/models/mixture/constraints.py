@@ -62,7 +62,7 @@ class Constraints:
             disagrees[start + 1 : start + len(cuts)] = np.array(cuts[1:]) < AGREEING_COSINE
         return disagrees
 
-    def is_plain_copy(self, patterns: Array) -> Array:
+    def is_plain_duplicate(self, patterns: Array) -> Array:
         """Whether each pattern agrees on every field that it has, and closest of all on distinguishing texts."""
         is_text = (self.distinguishing & self.names_are_texts)[self.layout.field_of]
         differs = self.disagrees | (is_text & ~np.isin(np.arange(self.layout.width), self.layout.starts))

@@ -34,19 +34,19 @@ class Crowding:
     """v"""
 
     @staticmethod
-    def variance_of(record: Array, pairs: Array, matches: Array, rarity: Array, records: int) -> float:
+    def variance_of(record: Array, pairs: Array, matches: Array, tf_adjustment: Array, records: int) -> float:
         """v by the method of moments, from the near cells: a record has (1 + v) E² couples of near non-matches."""
-        each = np.exp(rarity)  # What a pair counts for, were the record's u the pooled one.
+        each = np.exp(tf_adjustment)  # What a pair counts for, were the record's u the pooled one.
         others = np.bincount(record, pairs * each)[record] - each
         couples = ((pairs - 2 * matches) * each) @ others
         by_chance = ((pairs - matches) @ each) ** 2 / records
         return float(np.clip((couples + PRIOR_COUPLES) / (by_chance + PRIOR_COUPLES) - 1, 0, MAX_VARIANCE))
 
-    def log_factor(self, record: Array, pairs: Array, weight: Array, rarity: Array, n_a: Array) -> Array:
-        """Of each cell, from its pooled log(m ÷ u) `weight`, and the `rarity` that its record's own u adds to that."""
+    def log_factor(self, record: Array, pairs: Array, weight: Array, tf_adjustment: Array, n_a: Array) -> Array:
+        """Of each cell, from its pooled log(m ÷ u) `weight`, and the `tf_adjustment` that its record adds to that."""
         if not self.variance:
             return np.zeros(len(record))
         near = weight >= self.least_weight
-        seen, as_if_pooled = (np.bincount(record, pairs * near * each)[record] for each in (1, np.exp(rarity)))
+        seen, as_if_pooled = (np.bincount(record, pairs * near * each)[record] for each in (1, np.exp(tf_adjustment)))
         expected = n_a * self.share * seen / np.maximum(as_if_pooled, 1e-300)
         return near * np.log((1 + self.variance * expected) / (1 + self.variance * (seen - near)))

@@ -17,7 +17,7 @@ from sparklink.segments import Array
 
 SURE = 0.9
 """The probability from which a pair inside a file counts towards the file's share of duplicates."""
-FEWEST_COPIES, LEAST_COPY_RATE = 4, 0.002
+MIN_COPIES, MIN_COPY_RATE = 4, 0.002
 """A file with fewer duplicates in the pilot, or for each record, is taken to have none: namesakes explain so few."""
 MAX_PAIRING = 3.0
 """With more, pairs that the partition sampler passes over as too unlikely could be links."""
@@ -48,9 +48,9 @@ class MixtureFitter:
         """The classes of matches are fitted again, now with each record's own u."""
         heads = pilot.cells.take(pilot.cells.firsts)
         duplicates = _match_probability(pilot, inside) * heads.pairs
-        margins = without_matches(pilot.layout, pilot.margins, heads.b, heads.pattern, duplicates)
+        level_counts = without_matches(pilot.layout, pilot.level_counts, heads.b, heads.pattern, duplicates)
         constraints = self.constraints.beside_twins() if inside.is_twin.any() else self.constraints
-        fitter = MatchFitter.of(replace(pilot, margins=margins), inside.u, constraints, pairwise=True)
+        fitter = MatchFitter.of(replace(pilot, level_counts=level_counts), inside.u, constraints, pairwise=True)
         matches = fitter.fit(Matches(inside.m, inside.match_share * pairs.records))
         matches = fitter.grow(matches, self.match_classes)
         return replace(matches.as_fit(inside.u), pairing=_pairing(fitter.cells, matches))
@@ -66,9 +66,9 @@ class MixtureFitter:
         def reading(non_matches: Array) -> Reading:
             return Reading.of(pilot, pairs, inside, non_matches, self.pairwise, self.match_classes)
 
-        in_a, in_b = (self._copy_rate(one, inside) for one in within)
+        in_a, in_b = (self._duplicate_rate(one, inside) for one in within)
         if self.may_repeat:
-            return replace(reading(~inside.is_match).finished(), copies=(in_a, in_b))
+            return replace(reading(~inside.is_match).finished(), duplicate_rates=(in_a, in_b))
         look_alikes = reading(~inside.is_match | (inside.classes.shares * pairs.counts.sum() >= 1))
         if not (in_a or in_b or self.constraints.names_are_texts):
             return look_alikes.finished()
@@ -77,14 +77,14 @@ class MixtureFitter:
         if lead > needed and not self.constraints.names_are_texts:
             return look_alikes.finished()
         contested = duplicates.differs_from(look_alikes) if lead > -needed else 0.0
-        return replace(duplicates.finished(), copies=(in_a, in_b), contested=contested)
+        return replace(duplicates.finished(), duplicate_rates=(in_a, in_b), contested=contested)
 
-    def _copy_rate(self, within: Pilot, inside: PairClasses) -> float:
+    def _duplicate_rate(self, within: Pilot, inside: PairClasses) -> float:
         """The share of a file's records that surely have a plain copy in it."""
         heads = within.cells.take(within.cells.firsts)
-        is_copy = (_match_probability(within, inside) > SURE) & self.constraints.is_plain_copy(heads.pattern)
-        copied, records = len(np.unique(heads.b[is_copy])), len(within.n_a)
-        return copied / records if copied >= max(FEWEST_COPIES, LEAST_COPY_RATE * records) else 0.0
+        is_duplicate = (_match_probability(within, inside) > SURE) & self.constraints.is_plain_duplicate(heads.pattern)
+        copied, records = len(np.unique(heads.b[is_duplicate])), len(within.n_a)
+        return copied / records if copied >= max(MIN_COPIES, MIN_COPY_RATE * records) else 0.0
 
 
 def _match_probability(within: Pilot, inside: PairClasses) -> Array:

@@ -7,8 +7,8 @@ import numpy as np
 from sparklink.compare.patterns import Classes
 from sparklink.models.core.data import Fit, Pilot
 from sparklink.models.core.em_loop import run_em
-from sparklink.models.core.pilot_em import M_GUESS_WEIGHT, PilotCells, guessed_m
-from sparklink.models.core.record_specific_u import log_rarity
+from sparklink.models.core.pilot_em import M_PRIOR_WEIGHT, PilotCells, initial_m
+from sparklink.models.core.record_specific_u import term_frequency_adjustment
 from sparklink.models.mixture.adjustment import MixtureAdjustment
 from sparklink.models.mixture.constraints import Constraints
 from sparklink.models.mixture.crowding import Crowding
@@ -46,7 +46,7 @@ class MatchFitter:
     cells: PilotCells
     table: PatternTable
     log_u: Array
-    rarity: Array
+    tf_adjustment: Array
     """(cells,) log(pooled u ÷ the record's own u)."""
     gap_sets: Array
     """The sets of missing fields that the pilot's pairs have."""
@@ -57,14 +57,14 @@ class MatchFitter:
     @staticmethod
     def of(pilot: Pilot, u: Classes, constraints: Constraints, pairwise: bool) -> "MatchFitter":
         layout, cells, heads = pilot.layout, PilotCells.of(pilot, pairwise), pilot.cells.take(pilot.cells.firsts)
-        rarity = log_rarity(layout, u, pilot.margins, heads.b, heads.pattern, pairwise)
-        table, patterns = PatternTable.of(layout, cells.kinds.pattern), cells.kinds.pattern
+        tf_adjustment = term_frequency_adjustment(layout, u, pilot.level_counts, heads.b, heads.pattern, pairwise)
+        table, patterns = PatternTable.of(layout, cells.unique.pattern), cells.unique.pattern
         gap_sets, number = np.unique(gaps_of(layout, np.append(patterns, pilot.totals.pattern)), return_inverse=True)
         pairs = sum_by(number[len(patterns) :], pilot.totals.count * 1.0, len(gap_sets))
         log_u, gap_set = table.split(u)[0], number[: len(patterns)]
-        return MatchFitter(constraints, cells, table, log_u, rarity, gap_sets, pairs / pairs.sum(), gap_set).times(
-            rarity
-        )
+        return MatchFitter(
+            constraints, cells, table, log_u, tf_adjustment, gap_sets, pairs / pairs.sum(), gap_set
+        ).times(tf_adjustment)
 
     def times(self, log_factor: Array) -> "MatchFitter":
         """With each cell's odds multiplied by a constant."""
@@ -84,11 +84,13 @@ class MatchFitter:
         return replace(matches, expected=expected, likelihood=likelihood)
 
     def _maximise(self, matches: Matches) -> Matches:
-        by_pattern = self.cells.by_kind(matches.expected)
-        sizes, counts = self.table.expected_counts(self.table.split(matches.m)[1], by_pattern)
-        levels = self.constraints.match_levels(counts, M_GUESS_WEIGHT * guessed_m(self.table.layout))
-        gaps = GapRatios.estimate(self.gap_sets, self.gap_shares, sum_by(self.gap_set, by_pattern, len(self.gap_sets)))
-        return Matches(Classes(sizes / sizes.sum(), levels), self.cells.rate(by_pattern.sum()), gaps)
+        matches_with = self.cells.by_pattern(matches.expected)
+        sizes, counts = self.table.expected_counts(self.table.split(matches.m)[1], matches_with)
+        levels = self.constraints.match_levels(counts, M_PRIOR_WEIGHT * initial_m(self.table.layout))
+        gaps = GapRatios.estimate(
+            self.gap_sets, self.gap_shares, sum_by(self.gap_set, matches_with, len(self.gap_sets))
+        )
+        return Matches(Classes(sizes / sizes.sum(), levels), self.cells.rate(matches_with.sum()), gaps)
 
     def fit(self, start: Matches, max_iter: int = STEPS) -> Matches:
         def step(matches: Matches) -> Matches:
@@ -102,8 +104,8 @@ class MatchFitter:
     def clarity(self, matches: Matches) -> Array:
         """(K,) For each class, the mean probability of the pairs that it takes for matches."""
         membership = self.table.split(matches.m)[1]
-        sure = membership @ self.cells.by_kind(matches.expected**2 / self.cells.pairs)
-        return sure / np.maximum(membership @ self.cells.by_kind(matches.expected), 1e-9)
+        sure = membership @ self.cells.by_pattern(matches.expected**2 / self.cells.pairs)
+        return sure / np.maximum(membership @ self.cells.by_pattern(matches.expected), 1e-9)
 
     def grow(self, best: Matches, max_classes: int) -> Matches:
         """Add classes one at a time, while each gains enough and is clear."""
@@ -112,7 +114,7 @@ class MatchFitter:
             total = max(best.expected.sum(), 1e-9)
             trials = [
                 self.fit(replace(best, m=with_class(best.m, seed.levels, seed.pairs / total)), TRIAL_STEPS)
-                for seed in self.table.seeds(best.m, self.cells.by_kind(best.expected))
+                for seed in self.table.seeds(best.m, self.cells.by_pattern(best.expected))
             ]
             if not trials:
                 break
@@ -122,6 +124,6 @@ class MatchFitter:
             best = larger
         return best
 
-    def by_pattern(self, matches: Matches, patterns: Array) -> Array:
+    def matches_with(self, matches: Matches, patterns: Array) -> Array:
         """The expected matches with each of some patterns."""
-        return np.append(self.cells.by_kind(matches.expected), 0)[position_in(self.cells.kinds.pattern, patterns)]
+        return np.append(self.cells.by_pattern(matches.expected), 0)[position_in(self.cells.unique.pattern, patterns)]

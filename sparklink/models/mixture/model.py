@@ -9,14 +9,14 @@ import numpy as np
 from pydantic import Field
 
 from sparklink.compare.comparators.base import Columns
-from sparklink.models.base import Links, Model, Needs, Setting
+from sparklink.models.base import Links, Model, ModelContext, Requirements
 from sparklink.models.core.data import Fit, Pack, Pilot, Posterior
 from sparklink.models.core.dirichlet import log_dirichlet
-from sparklink.models.core.link_choices import Kinds, lay_out
-from sparklink.models.core.parameters import Draw
+from sparklink.models.core.link_choices import UniquePatterns, lay_out
+from sparklink.models.core.parameters import ParameterDraw
 from sparklink.models.fellegi_sunter.pairs import independent_pairs
 from sparklink.models.mcmc import gibbs
-from sparklink.models.mcmc.matching_prior import LinkPrior
+from sparklink.models.mcmc.matching_prior import MatchingPrior
 from sparklink.models.mixture.constraints import Constraints
 from sparklink.models.mixture.fit import MixtureFitter
 from sparklink.roles.vocabulary import traits_of
@@ -25,7 +25,7 @@ from sparklink.segments import Array
 PRIOR_WEIGHT = 300.0
 """The most matches that the pooled fit counts for in a block."""
 
-LEAST_WEIGHT = 10.0
+MIN_WEIGHT = 10.0
 """It counts for this many even where it saw no other block, so that the classes keep their meaning."""
 
 
@@ -36,77 +36,79 @@ class Mixture(Model, gibbs.Sampling):
     personal: Columns | None = None
     """The distinguishing fields, in place of those that the roles give."""
 
-    def needs(self, links: Links) -> Needs:
+    def requirements(self, links: Links) -> Requirements:
         pairwise, exclusive = links == "many-to-many", links == "one-to-one"
-        return Needs("file", own_u=True, pairwise=pairwise, totals="none", within_files=True, exclusive=exclusive)
+        return Requirements(
+            "file", record_specific_u=True, pairwise=pairwise, totals="none", within_files=True, exclusive=exclusive
+        )
 
-    def check(self, setting: Setting) -> None:
+    def check(self, context: ModelContext) -> None:
         for name in self.personal or ():
-            setting.index(name)
-        if self.draws and setting.links == "many-to-many":
+            context.index(name)
+        if self.draws and context.links == "many-to-many":
             raise ValueError("many-to-many links have no draws: each pair's probability stands alone")
 
-    def field_traits(self, setting: Setting) -> Array:
-        personal = [name in self.personal for name in setting.names] if self.personal else None
-        return traits_of([field.role for field in setting.fields], personal)
+    def field_traits(self, context: ModelContext) -> Array:
+        personal = [name in self.personal for name in context.names] if self.personal else None
+        return traits_of([field.role for field in context.fields], personal)
 
-    def fit(self, setting: Setting, pilot: Pilot, within: Sequence[Pilot]) -> Fit:
-        cosine_cuts = tuple(field.comparator.cosine_cuts for field in setting.fields)
-        traits = self.field_traits(setting)
-        names = compress(setting.fields, traits >= 0)
+    def fit(self, context: ModelContext, pilot: Pilot, within: Sequence[Pilot]) -> Fit:
+        cosine_cuts = tuple(field.comparator.cosine_cuts for field in context.fields)
+        traits = self.field_traits(context)
+        names = compress(context.fields, traits >= 0)
         are_texts = any(field.role == "thing_name" or field.comparator.cosine_cuts for field in names)
         fitter = MixtureFitter(
-            Constraints(setting.layout, traits, cosine_cuts, are_texts),
+            Constraints(context.layout, traits, cosine_cuts, are_texts),
             self.match_classes,
             self.non_match_classes,
-            may_repeat=setting.links != "one-to-one",
-            pairwise=setting.links == "many-to-many",
+            may_repeat=context.links != "one-to-one",
+            pairwise=context.links == "many-to-many",
         )
         return fitter.fit(pilot, within)
 
-    def infer(self, setting: Setting, pack: Pack, fit: Fit, pooled: Any, rng: np.random.Generator) -> Posterior:
-        if setting.links == "many-to-many":
+    def infer(self, context: ModelContext, pack: Pack, fit: Fit, pooled: Any, rng: np.random.Generator) -> Posterior:
+        if context.links == "many-to-many":
             return independent_pairs(pack, fit, rng)
         # The block's own records were in the pilot too, so only the other blocks' share of it is prior.
-        others = 1 - np.bincount(pack.block) / setting.n_b
-        weight = np.minimum(fit.matches * others, PRIOR_WEIGHT) + LEAST_WEIGHT
+        others = 1 - np.bincount(pack.block) / context.n_b
+        weight = np.minimum(fit.matches * others, PRIOR_WEIGHT) + MIN_WEIGHT
         log_m = fit.m.log_density(pack.layout.indicators(pack.cells.pattern))
-        choices, kinds = lay_out(pack, pack.block, pack.blocks, pack.log_ratio - log_m)
+        choices, unique = lay_out(pack, pack.block, pack.blocks, pack.log_ratio - log_m)
         records = np.minimum(fit.matches / fit.match_rate * others, PRIOR_WEIGHT)
         rate = 1 + records * fit.match_rate, 1 + records * (1 - fit.match_rate)
-        prior = LinkPrior(pack, pack.block, np.arange(pack.blocks), *rate, setting.links == "one-to-one")
-        problem = gibbs.Problem(pack, choices, kinds, prior)
-        return gibbs.sample(problem, partial(_ClassWeights, kinds, fit, weight), fit.match_rate, self, rng)
+        prior = MatchingPrior(pack, pack.block, np.arange(pack.blocks), *rate, context.links == "one-to-one")
+        problem = gibbs.Problem(pack, choices, unique, prior)
+        return gibbs.sample(problem, partial(_ClassSampler, unique, fit, weight), fit.match_rate, self, rng)
 
 
-class _ClassWeights:
+class _ClassSampler:
     """Each link draws its class, and then each block its classes' shares and levels. u stays as it was fitted."""
 
-    def __init__(self, kinds: Kinds, fit: Fit, weight: Array) -> None:
-        self._kinds, self._calls = kinds, 0
+    def __init__(self, unique: UniquePatterns, fit: Fit, weight: Array) -> None:
+        self._unique, self._calls = unique, 0
         self._share_prior = fit.m.shares[:, None] * weight + 1
         self._level_prior = self._share_prior[..., None] * fit.m.levels[:, None]
-        self._log_u = np.tile(np.log(fit.u.pooled), (kinds.groups, 1))
-        self._membership = np.exp(fit.m.log_joint(kinds.layout.indicators(kinds.pattern)).T.clip(-300))
+        self._log_u = np.tile(np.log(fit.u.pooled), (unique.groups, 1))
+        self._membership = np.exp(fit.m.log_joint(unique.layout.indicators(unique.pattern)).T.clip(-300))
 
-    def draw(self, links: Array, rng: np.random.Generator, burning_in: bool) -> Draw:
+    def draw(self, links: Array, rng: np.random.Generator, burning_in: bool) -> ParameterDraw:
         """With thousands of patterns this costs more than a sweep and m hardly moves, so some turns are skipped."""
-        if self._calls % (1 + len(self._kinds) // 1000) == 0:
+        if self._calls % (1 + len(self._unique) // 1000) == 0:
             self._drawn = self._draw(links, rng)
         self._calls += 1
         return self._drawn
 
-    def _draw(self, links: Array, rng: np.random.Generator) -> Draw:
-        kinds, by_class = self._kinds, links[None]
+    def _draw(self, links: Array, rng: np.random.Generator) -> ParameterDraw:
+        unique, by_class = self._unique, links[None]
         if len(self._membership) > 1:
             linked, by_class = np.flatnonzero(links), np.zeros(self._membership.shape)
             odds = self._membership[:, linked]
             by_class[:, linked] = rng.multinomial(links[linked].astype(np.int64), (odds / odds.sum(axis=0)).T).T
-        shares = rng.standard_gamma(self._share_prior + [kinds.by_group(one) for one in by_class])
+        shares = rng.standard_gamma(self._share_prior + [unique.by_group(one) for one in by_class])
         shares /= shares.sum(axis=0)
-        log_levels = log_dirichlet(kinds.layout, self._level_prior + [kinds.by_level(one) for one in by_class], rng)
+        log_levels = log_dirichlet(unique.layout, self._level_prior + [unique.by_level(one) for one in by_class], rng)
         self._membership = (
-            np.exp(np.maximum([kinds.log_product(one) for one in log_levels], -300)) * shares[:, kinds.group]
+            np.exp(np.maximum([unique.log_product(one) for one in log_levels], -300)) * shares[:, unique.group]
         )
         pooled = np.maximum((shares[..., None] * np.exp(log_levels)).sum(axis=0), 1e-300)
-        return Draw(np.log(self._membership.sum(axis=0)), np.log(pooled), self._log_u)
+        return ParameterDraw(np.log(self._membership.sum(axis=0)), np.log(pooled), self._log_u)

@@ -9,7 +9,7 @@ import numpy as np
 from sparklink.compare.patterns import Classes, Layout, Totals
 from sparklink.models.core.data import Pilot
 from sparklink.models.core.em_loop import run_em
-from sparklink.models.core.pilot_em import M_GUESS_WEIGHT, guessed_m
+from sparklink.models.core.pilot_em import M_PRIOR_WEIGHT, initial_m
 from sparklink.models.mixture.constraints import Constraints
 from sparklink.models.mixture.pattern_table import CLEAR, GAIN_PER_LEVEL, PatternTable, Seed, with_class
 from sparklink.segments import Array, position_in
@@ -28,7 +28,7 @@ TWIN_COST = 0.05
 """`MATCH_COST` for each pair of twins. It is the higher, since a wrong given name or date is commoner than a twin."""
 MAX_TWINS = 0.1
 """The most pairs of twins, or of namesake parent and child, for each pair of relatives."""
-FEWEST_TWINS = 0.01
+MIN_TWINS = 0.01
 """For each record. A file whose relatives allow for fewer is not one of households."""
 STRANGERS, DUPLICATES = 0, 1
 """The first two classes, whose distributions the others share."""
@@ -189,7 +189,9 @@ class WithinPairs:
         in_traits, in_others = (
             owners[:, fields].max(axis=1, initial=0) for fields in (distinguishing, ~distinguishing)
         )
-        by_traits, by_others = (np.bincount(kind, sizes[plain])[kind] for kind in (in_traits, in_others))
+        by_traits, by_others = (
+            np.bincount(pattern_index, sizes[plain])[pattern_index] for pattern_index in (in_traits, in_others)
+        )
         sizes[plain] = by_traits * by_others / sizes[plain].sum()
         return sizes
 
@@ -197,7 +199,7 @@ class WithinPairs:
         """(K, L) The M step: classes that share a distribution pool their counts for it."""
         layout = self.constraints.layout
         owner = fitted.tied_to[:, layout.field_of], np.arange(layout.width)
-        pooled = np.where(fitted.is_match[:, None], M_GUESS_WEIGHT * guessed_m(layout), self.u_prior)
+        pooled = np.where(fitted.is_match[:, None], M_PRIOR_WEIGHT * initial_m(layout), self.u_prior)
         np.add.at(pooled, owner, counts)
         levels = layout.normalise(pooled)
         levels[STRANGERS] = self.constraints.thinning_out(levels[STRANGERS])
@@ -207,7 +209,7 @@ class WithinPairs:
     def _start(self, max_non_matches: int) -> PairClasses:
         """Strangers, duplicates and relatives. A small file cannot prove that it has relatives, so they are assumed."""
         layout, distinguishing = self.constraints.layout, self.constraints.distinguishing
-        agreeing, share = guessed_m(layout), min(START_PER_RECORD / self.records, 0.01)
+        agreeing, share = initial_m(layout), min(START_PER_RECORD / self.records, 0.01)
         strangers = Classes.single(self.constraints.thinning_out(self.chance))
         start = PairClasses(strangers, np.zeros(1, dtype=bool), np.full((1, len(layout.sizes)), STRANGERS))
         start = start.plus(layout, agreeing, share, is_match=True, tied_to=np.full(len(layout.sizes), -1))
@@ -231,7 +233,7 @@ class WithinPairs:
         """
         by_trait, share = self.constraints.by_trait, float(MAX_TWINS * self._relatives(fitted) @ fitted.classes.shares)
         like = fitted.tied_to[np.argmax(fitted.classes.shares * fitted.is_match)]
-        if self.learns_twins or len(by_trait) < 2 or share * self.records < FEWEST_TWINS:
+        if self.learns_twins or len(by_trait) < 2 or share * self.records < MIN_TWINS:
             return fitted
         for trait in by_trait[: max_non_matches - (~fitted.is_match).sum()]:
             tied_to = np.where(trait, STRANGERS, like)
@@ -246,7 +248,7 @@ class WithinPairs:
 
     def _importance(self) -> Array:
         """(patterns,) Those that could pass for matches are the ones whose u matters."""
-        m, u = (self.table.split(Classes.single(levels))[0] for levels in (guessed_m(self.table.layout), self.chance))
+        m, u = (self.table.split(Classes.single(levels))[0] for levels in (initial_m(self.table.layout), self.chance))
         return np.exp(np.minimum(m - u - np.log(self.records), 0) / 2)
 
     def _readings(self, fitted: PairClasses, seed: Seed, pairs: float) -> Iterator[PairClasses]:

@@ -2,12 +2,12 @@
 
 The likelihood, and the priors of m and u, are fabl's equations 6a to 6c. In place of 6d, a matching Z with n links has
 
-    P(Z) = (n_A − n)! ÷ n_A!  ·  B(n + α_π, n_B − n + β_π) ÷ B(α_π, β_π)            (4)   `LinkPrior`
+    P(Z) = (n_A − n)! ÷ n_A!  ·  B(n + α_π, n_B − n + β_π) ÷ B(α_π, β_π)            (4)   `MatchingPrior`
 
 if no record of A is in it twice, and otherwise 0.
 """
 
-from sparklink.models.base import Links, Needs
+from sparklink.models.base import Links, Requirements
 from sparklink.models.published.fabl import BetaLinkage
 
 
@@ -16,6 +16,6 @@ class Brl(BetaLinkage):
 
     one_to_one = True
 
-    def needs(self, links: Links) -> Needs:
+    def requirements(self, links: Links) -> Requirements:
         self._refuse(links, "one-to-one")
-        return Needs(exclusive=True)
+        return Requirements(exclusive=True)

@@ -9,9 +9,9 @@ Record j of B chooses Z_j: a record i of A, or none. With γ_ij^f the level of t
 
 One iteration of its Gibbs sampler is `gibbs.draw_parameters` and then a sweep:
 
-    m and u, from the links at each level       (7a to 7d)   `IndependentWeights.draw`
-    π, from the number of links                 (8)          `LinkPrior.draw_match_rate`
-    each pattern's weight w = Π m ÷ u           (10, 13)     `Kinds.log_product`
+    m and u, from the links at each level       (7a to 7d)   `IndependentFields.draw`
+    π, from the number of links                 (8)          `MatchingPrior.draw_match_rate`
+    each pattern's weight w = Π m ÷ u           (10, 13)     `UniquePatterns.log_product`
     Z_j, with odds w·π ÷ (n_A·(1 − π))          (9)          `weight_table` and `Matching.sweep`
 
 Each block has its own m, u and π.
@@ -22,12 +22,12 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 from pydantic import PositiveFloat
 
-from sparklink.models.base import Links, Model, Needs, Priors, Setting, level_counts
+from sparklink.models.base import Links, Model, ModelContext, Priors, Requirements, prior_counts
 from sparklink.models.core.data import Fit, Pack, Posterior
 from sparklink.models.core.link_choices import lay_out
-from sparklink.models.core.parameters import IndependentWeights
+from sparklink.models.core.parameters import IndependentFields
 from sparklink.models.mcmc import gibbs
-from sparklink.models.mcmc.matching_prior import LinkPrior
+from sparklink.models.mcmc.matching_prior import MatchingPrior
 from sparklink.models.published import fabl_em
 
 
@@ -38,15 +38,15 @@ class BetaLinkage(Model, gibbs.Sampling):
 
     priors: Priors = Priors()
 
-    def problem(self, setting: Setting, pack: Pack) -> tuple[gibbs.Problem, IndependentWeights]:
-        choices, kinds = lay_out(pack, pack.block, pack.blocks)
-        prior = LinkPrior(pack, pack.block, np.arange(pack.blocks), *self.priors.rate_counts, self.one_to_one)
-        m_prior, u_prior = level_counts(self.priors.m, setting), level_counts(self.priors.u, setting)
-        weights = IndependentWeights(kinds, m_prior, u_prior, pack.level_pairs)
-        return gibbs.Problem(pack, choices, kinds, prior), weights
+    def problem(self, context: ModelContext, pack: Pack) -> tuple[gibbs.Problem, IndependentFields]:
+        choices, unique = lay_out(pack, pack.block, pack.blocks)
+        prior = MatchingPrior(pack, pack.block, np.arange(pack.blocks), *self.priors.rate_counts, self.one_to_one)
+        m_prior, u_prior = prior_counts(self.priors.m, context), prior_counts(self.priors.u, context)
+        weights = IndependentFields(unique, m_prior, u_prior, pack.level_pairs)
+        return gibbs.Problem(pack, choices, unique, prior), weights
 
-    def infer(self, setting: Setting, pack: Pack, fit: Fit, pooled: Any, rng: np.random.Generator) -> Posterior:
-        problem, weights = self.problem(setting, pack)
+    def infer(self, context: ModelContext, pack: Pack, fit: Fit, pooled: Any, rng: np.random.Generator) -> Posterior:
+        problem, weights = self.problem(context, pack)
         return gibbs.sample(problem, lambda: weights, fit.match_rate, self, rng)
 
 
@@ -58,13 +58,13 @@ class Fabl(BetaLinkage):
     method: Literal["gibbs", "em"] = "gibbs"
     tolerance: PositiveFloat = 1e-5
 
-    def needs(self, links: Links) -> Needs:
+    def requirements(self, links: Links) -> Requirements:
         self._refuse(links, "one-to-one", "many-to-one")
-        return Needs()
+        return Requirements()
 
-    def infer(self, setting: Setting, pack: Pack, fit: Fit, pooled: Any, rng: np.random.Generator) -> Posterior:
+    def infer(self, context: ModelContext, pack: Pack, fit: Fit, pooled: Any, rng: np.random.Generator) -> Posterior:
         if self.method == "gibbs":
-            return super().infer(setting, pack, fit, pooled, rng)
-        problem, weights = self.problem(setting, pack)
+            return super().infer(context, pack, fit, pooled, rng)
+        problem, weights = self.problem(context, pack)
         shares, fits, _ = fabl_em.maximise(problem, weights, fit.match_rate, self.iterations, self.tolerance)
         return fabl_em.at_fixed_parameters(problem, shares, fits, self.draws, rng)

@@ -6,8 +6,8 @@ import numpy as np
 
 from sparklink.models.core.data import BlockFits, Posterior, count_draws
 from sparklink.models.core.em_loop import run_em
-from sparklink.models.core.link_choices import by_row, links_by_kind, safe_exp, weight_table
-from sparklink.models.core.parameters import IndependentWeights
+from sparklink.models.core.link_choices import by_row, links_by_pattern, safe_exp, weight_table
+from sparklink.models.core.parameters import IndependentFields
 from sparklink.models.mcmc.gibbs import Problem
 from sparklink.segments import Array, sum_by
 
@@ -23,28 +23,28 @@ class _State:
 
 
 def maximise(
-    problem: Problem, weights: IndependentWeights, start_rate: float, iterations: int, tolerance: float
+    problem: Problem, weights: IndependentFields, start_rate: float, iterations: int, tolerance: float
 ) -> tuple[Array, BlockFits, list[float]]:
     """Each choice's probability, each block's fit, and the objective after each step.
 
     The objective is the log likelihood plus each prior count times the log of its parameter.
     """
-    pack, choices, kinds, prior = problem.pack, problem.choices, problem.kinds, problem.prior
+    pack, choices, unique, prior = problem.pack, problem.choices, problem.unique, problem.prior
     named = choices.row >= 0
-    odds = (choices.key == 2 * len(kinds)) * (1 - start_rate)
+    odds = (choices.key == 2 * len(unique)) * (1 - start_rate)
     odds[named] = (safe_exp(pack.log_ratio) * start_rate / pack.n_a[pack.block[pack.cells.b]])[choices.row[named]]
     records, objectives = np.bincount(prior.group[~pack.known], minlength=prior.groups), []
 
     def step(state: _State) -> _State:
-        links = links_by_kind(choices.key, len(kinds), state.shares).sum(axis=0)
+        links = links_by_pattern(choices.key, len(unique), state.shares).sum(axis=0)
         drawn = weights.draw(links, None)  # The means of equations 7a and 7b.
-        log_odds, rate, _ = prior.draw(kinds.by_group(links), None)  # That of equation 8.
-        odds = weight_table(drawn.log_ratio + log_odds[kinds.group])[choices.key] * choices.factor  # Equation 9.
+        log_odds, rate, _ = prior.draw(unique.by_group(links), None)  # That of equation 8.
+        odds = weight_table(drawn.log_ratio + log_odds[unique.group])[choices.key] * choices.factor  # Equation 9.
         of_levels = weights.m_prior * drawn.log_m + (weights.u_prior + weights.pairs) * drawn.log_u
         of_rate = prior.alpha * np.log(rate) + (prior.beta + records) * np.log1p(-rate)
         objectives.append(float(np.log(choices.totals(odds)).sum() + of_levels.sum() + of_rate.sum()))
         parameters = np.column_stack([np.exp(drawn.log_m), np.exp(drawn.log_u), rate])
-        return _State(choices.shares(odds), parameters, kinds.by_group(links))
+        return _State(choices.shares(odds), parameters, unique.by_group(links))
 
     def change(before: _State, after: _State) -> Array:
         return np.abs(after.parameters - before.parameters).max(axis=1)

@@ -25,11 +25,11 @@ from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveFloat, mo
 from scipy.special import logit
 
 from sparklink.compare.patterns import Totals
-from sparklink.models.base import Links, Model, Needs, Setting
-from sparklink.models.core import record_specific_u as own_u
+from sparklink.models.base import Links, Model, ModelContext, Requirements
+from sparklink.models.core import record_specific_u
 from sparklink.models.core.data import Fit, Pack, Posterior, count_draws
-from sparklink.models.fellegi_sunter.em import Belief, PairFit, fit_pairs
-from sparklink.models.fellegi_sunter.log_linear import MOST_CELLS
+from sparklink.models.fellegi_sunter.em import PairFit, WeightedPrior, fit_pairs
+from sparklink.models.fellegi_sunter.log_linear import MAX_CELLS
 from sparklink.models.fellegi_sunter.pairs import PairCounts, match_probability, starting_rate
 from sparklink.options import Options, Share, as_list
 from sparklink.records.cleaning.columns import clean_listed
@@ -91,62 +91,64 @@ class FastLink(Model):
     ] = Field(default_factory=dict)
     """Fields whose agreement counts by how common the value is: in the files, or by a table of counts."""
 
-    def needs(self, links: Links) -> Needs:
+    def requirements(self, links: Links) -> Requirements:
         own = bool(self.reweight)
         if self.fitting == "sample":
-            return Needs("file", own, own, pairwise=True, totals="none")
-        return Needs("block", own, own, pairwise=True, totals="patterns", pooled_totals=self.fitting == "pooled")
+            return Requirements("file", own, own, pairwise=True, totals="none")
+        return Requirements("block", own, own, pairwise=True, totals="patterns", pooled_totals=self.fitting == "pooled")
 
     @property
     def unsaved(self) -> list[str]:
         return [name for name in ("reweight", "log_linear") if getattr(self, name)]
 
-    def check(self, setting: Setting) -> None:
+    def check(self, context: ModelContext) -> None:
         for name in [*self.reweight, *filter(None, [self.priors.address])]:
-            setting.index(name)
-        if self.log_linear and math.prod(setting.layout.sizes) > MOST_CELLS:
-            raise ValueError(f"log_linear takes at most {MOST_CELLS:,} combinations of levels; use fewer, or mixture")
+            context.index(name)
+        if self.log_linear and math.prod(context.layout.sizes) > MAX_CELLS:
+            raise ValueError(f"log_linear takes at most {MAX_CELLS:,} combinations of levels; use fewer, or mixture")
 
-    def traits(self, setting: Setting) -> Callable[[pa.Table], Array] | None:
+    def covariates(self, context: ModelContext) -> Callable[[pa.Table], Array] | None:
         tables = [
-            (setting.fields[setting.index(name)].inputs[0], one)
+            (context.fields[context.index(name)].inputs[0], one)
             for name, one in self.reweight.items()
             if one != "files"
         ]
         return partial(_table_ratios, tables) if tables else None
 
-    def pool(self, setting: Setting, fit: Fit, totals: Totals, rng: np.random.Generator) -> PairFit | None:
+    def pool(self, context: ModelContext, fit: Fit, totals: Totals, rng: np.random.Generator) -> PairFit | None:
         if self.fitting == "blocks" or not len(totals.count):
             return None
-        counts = PairCounts.of(setting.layout, totals, 1)
-        compared = counts.by_group if self.fitting == "pooled" else np.array([setting.n_a * float(setting.n_b)])
-        rate = np.minimum(max(fit.match_rate, 0.01) * min(setting.n_a, setting.n_b) / compared, 0.5)
-        return self._em(setting, counts, fit, rate, compared, np.ones(1))
+        counts = PairCounts.of(context.layout, totals, 1)
+        compared = counts.by_group if self.fitting == "pooled" else np.array([context.n_a * float(context.n_b)])
+        rate = np.minimum(max(fit.match_rate, 0.01) * min(context.n_a, context.n_b) / compared, 0.5)
+        return self._em(context, counts, fit, rate, compared, np.ones(1))
 
-    def infer(self, setting: Setting, pack: Pack, fit: Fit, pooled: Any, rng: np.random.Generator) -> Posterior:
-        layout, cells, (counts, kind) = pack.layout, pack.cells, PairCounts.with_rows(pack)
+    def infer(self, context: ModelContext, pack: Pack, fit: Fit, pooled: Any, rng: np.random.Generator) -> Posterior:
+        layout, cells, (counts, pattern_index) = pack.layout, pack.cells, PairCounts.with_rows(pack)
         if pooled is None:
-            rate, share = starting_rate(pack, fit.match_rate), pack.n_b / setting.n_b
-            fitted = self._em(setting, counts, fit, rate, counts.by_group, share)
-            fits, table_of_kind = fitted.fits, counts.kinds.group
+            rate, share = starting_rate(pack, fit.match_rate), pack.n_b / context.n_b
+            fitted = self._em(context, counts, fit, rate, counts.by_group, share)
+            fits, table_of_pattern = fitted.fits, counts.unique.group
         else:
-            fitted, table_of_kind = pooled, np.zeros_like(counts.kinds.group)
+            fitted, table_of_pattern = pooled, np.zeros_like(counts.unique.group)
             fits = fitted.fits.for_blocks(np.zeros(pack.blocks))
-        log_u = counts.kinds.log_product(np.log(fits.u))
+        log_u = counts.unique.log_product(np.log(fits.u))
         for number, table in enumerate(fitted.interactions):
-            log_u[table_of_kind == number] = table.at(layout, counts.kinds.pattern[table_of_kind == number])
-        log_ratio, prior = counts.kinds.log_product(np.log(fits.m)) - log_u, logit(fits.match_rate)
+            log_u[table_of_pattern == number] = table.at(layout, counts.unique.pattern[table_of_pattern == number])
+        log_ratio, prior = counts.unique.log_product(np.log(fits.m)) - log_u, logit(fits.match_rate)
 
-        weight = log_ratio[kind] + self._reweighting(setting, pack, fits.u)
+        weight = log_ratio[pattern_index] + self._reweighting(context, pack, fits.u)
         log_odds = weight + prior[pack.block[cells.b]]
         probability = match_probability(log_odds)
         # The expected matches, the denominator of equation 6: the kept cells' and the pruned ones'.
         expected = sum_by(pack.block[cells.b], probability * cells.pairs, pack.blocks)
-        pruned = sum_by(pack.block, pack.remainder, pack.blocks) * np.exp(prior)
+        pruned = sum_by(pack.block, pack.pruned_mass, pack.blocks) * np.exp(prior)
         if self.fitting != "sample":
-            by_kind = match_probability(log_ratio + prior[counts.kinds.group])
-            left = counts.pairs / pack.parts[counts.kinds.group] - sum_by(kind, cells.pairs * 1.0, len(by_kind))
-            pruned = counts.kinds.by_group(left * by_kind)
+            by_pattern = match_probability(log_ratio + prior[counts.unique.group])
+            left = counts.pairs / pack.parts[counts.unique.group] - sum_by(
+                pattern_index, cells.pairs * 1.0, len(by_pattern)
+            )
+            pruned = counts.unique.by_group(left * by_pattern)
         variance = (probability * (1 - probability)) @ cells.pairs + pruned.sum()
         overlap = count_draws((expected + pruned).sum(), variance, rng)
         return Posterior(
@@ -154,22 +156,22 @@ class FastLink(Model):
         )
 
     def _em(
-        self, setting: Setting, counts: PairCounts, fit: Fit, rate: Array, compared: Array, share: Array
+        self, context: ModelContext, counts: PairCounts, fit: Fit, rate: Array, compared: Array, share: Array
     ) -> PairFit:
         """`compared` is each group's pairs, and `share` its part of the people that migration counts speak of."""
         priors, mean, movers = self.priors, self.priors.match_rate, self.priors.movers
-        rate_belief = Belief(mean, priors.weight) if mean else None
+        rate_prior = WeightedPrior(mean, priors.weight) if mean else None
         if moves := priors.migration:
             people = moves.flow or moves.stayers + moves.movers_within
-            rate_belief = Belief(np.clip(people * share / np.maximum(compared, 1), 1e-15, 0.5), priors.weight)
+            rate_prior = WeightedPrior(np.clip(people * share / np.maximum(compared, 1), 1e-15, 0.5), priors.weight)
             movers = 1 - 1e-6 if moves.flow else moves.movers_within / people
         moved = (
-            (setting.index(priors.address), Belief(movers, priors.weight))
+            (context.index(priors.address), WeightedPrior(movers, priors.weight))
             if priors.address and movers is not None
             else None
         )
         m = np.tile(fit.m.pooled, (len(rate), 1))
-        u = setting.layout.normalise(counts.kinds.by_level(counts.pairs) + fit.u.pooled)
+        u = context.layout.normalise(counts.unique.by_level(counts.pairs) + fit.u.pooled)
         return fit_pairs(
             counts,
             m,
@@ -177,18 +179,20 @@ class FastLink(Model):
             rate,
             self.iterations,
             self.tolerance,
-            rate_belief=rate_belief,
+            rate_prior=rate_prior,
             movers=moved,
             log_linear=self.log_linear,
         )
 
-    def _reweighting(self, setting: Setting, pack: Pack, u: Array) -> Array:
+    def _reweighting(self, context: ModelContext, pack: Pack, u: Array) -> Array:
         """Each row's change in log odds: where a name agrees, its own frequency takes the place of the average."""
-        layout, record, change, tables = pack.layout, pack.cells.b, np.zeros(len(pack.cells)), iter(pack.traits.T)
+        layout, record, change, tables = pack.layout, pack.cells.b, np.zeros(len(pack.cells)), iter(pack.covariates.T)
         for name, source in self.reweight.items():
-            field = setting.index(name)
+            field = context.index(name)
             if source == "files":
-                ratio = (u[pack.block] / own_u.shrunk_u(layout, pack.margins, u[pack.block]))[:, layout.starts[field]]
+                ratio = (u[pack.block] / record_specific_u.shrunk_u(layout, pack.level_counts, u[pack.block]))[
+                    :, layout.starts[field]
+                ]
             else:
                 ratio = next(tables)
             change += np.log(ratio)[record] * (layout.digits(pack.cells.pattern)[:, field] == 0)

@@ -20,13 +20,13 @@ from pydantic import Field, PositiveFloat
 from scipy.special import betainc, betaincinv, logit
 
 from sparklink.compare.patterns import Layout, Totals
-from sparklink.models.base import Links, Model, Needs, Priors, Setting, level_counts
+from sparklink.models.base import Links, Model, ModelContext, Priors, Requirements, prior_counts
 from sparklink.models.core.data import BlockFits, Fit, Pack, Posterior
-from sparklink.models.core.link_choices import Kinds, lay_out
-from sparklink.models.core.parameters import Draw
+from sparklink.models.core.link_choices import UniquePatterns, lay_out
+from sparklink.models.core.parameters import ParameterDraw
 from sparklink.models.fellegi_sunter.pairs import PairCounts, match_probability, starting_rate
 from sparklink.models.mcmc import gibbs
-from sparklink.models.mcmc.matching_prior import LinkPrior
+from sparklink.models.mcmc.matching_prior import MatchingPrior
 from sparklink.models.published.larsen_priors import Hyperparameters, Hyperprior, OrderedLevels
 from sparklink.options import Options
 from sparklink.segments import Array
@@ -46,10 +46,10 @@ class Spread(Options):
     tau: Annotated[float, Field(ge=-5, le=25)] = 4.0
     tau_sd: PositiveFloat = 1.0
 
-    def hyperprior(self, setting: Setting, pooled: Array) -> Hyperprior:
-        given = np.isin(setting.layout.field_of, [setting.index(name) for name in self.mean])
-        centre = np.where(given, level_counts(dict(self.mean), setting), pooled)
-        return Hyperprior.around(setting.layout, centre, self.theta_sd, self.tau, self.tau_sd)
+    def hyperprior(self, context: ModelContext, pooled: Array) -> Hyperprior:
+        given = np.isin(context.layout.field_of, [context.index(name) for name in self.mean])
+        centre = np.where(given, prior_counts(dict(self.mean), context), pooled)
+        return Hyperprior.around(context.layout, centre, self.theta_sd, self.tau, self.tau_sd)
 
 
 class Hyperpriors(Options):
@@ -78,15 +78,15 @@ class Larsen(Model, gibbs.Sampling):
     """Those of `pairs`; and for `one-to-one` the match rate's, which is the pooled one unless given."""
     hyperpriors: Hyperpriors = Hyperpriors()
 
-    def needs(self, links: Links) -> Needs:
+    def requirements(self, links: Links) -> Requirements:
         if self.variant == "one-to-one":
             self._refuse(links, "one-to-one")
-            return Needs(exclusive=True)
-        return Needs(pairwise=True, totals="patterns", pooled_totals=self.variant == "pairs")
+            return Requirements(exclusive=True)
+        return Requirements(pairwise=True, totals="patterns", pooled_totals=self.variant == "pairs")
 
-    def check(self, setting: Setting) -> None:
-        super().check(setting)
-        self._level_priors(setting, np.ones(setting.layout.width), np.ones(setting.layout.width))
+    def check(self, context: ModelContext) -> None:
+        super().check(context)
+        self._level_priors(context, np.ones(context.layout.width), np.ones(context.layout.width))
         if self.draws and self.variant != "one-to-one":
             raise ValueError("draws of the matching need the variant one-to-one; the others draw only counts")
         if self.variant != "pairs" and (self.priors.m, self.priors.u) != (Priors().m, Priors().u):
@@ -96,47 +96,47 @@ class Larsen(Model, gibbs.Sampling):
         if self.hyperpriors.match_rate.mean:
             raise ValueError("hyperpriors.match_rate takes no mean: it follows each block's size")
 
-    def pool(self, setting: Setting, fit: Fit, totals: Totals, rng: np.random.Generator) -> PairDraws | None:
+    def pool(self, context: ModelContext, fit: Fit, totals: Totals, rng: np.random.Generator) -> PairDraws | None:
         """Section 3.1: one m, u and λ for all blocks."""
         if self.variant != "pairs" or not len(totals.count):
             return None
-        counts = PairCounts.of(setting.layout, totals, 1)
-        bound = np.minimum(min(setting.n_a, setting.n_b) / counts.by_group, 1)
-        priors = level_counts(self.priors.m, setting), level_counts(self.priors.u, setting)
+        counts = PairCounts.of(context.layout, totals, 1)
+        bound = np.minimum(min(context.n_a, context.n_b) / counts.by_group, 1)
+        priors = prior_counts(self.priors.m, context), prior_counts(self.priors.u, context)
         chain = sample_pairs(counts, fit, priors, np.array(self.priors.rate_counts), bound / 2, bound, self, rng)
         return PairDraws(
             np.array(chain.log_ratios)[:, 0], np.array(chain.log_odds)[:, 0], chain.matches[..., 0], chain.fits
         )
 
-    def infer(self, setting: Setting, pack: Pack, fit: Fit, pooled: Any, rng: np.random.Generator) -> Posterior:
+    def infer(self, context: ModelContext, pack: Pack, fit: Fit, pooled: Any, rng: np.random.Generator) -> Posterior:
         if self.variant == "pairs":
             return _apply(pack, pooled)
-        priors = self._level_priors(setting, fit.m.pooled, fit.u.pooled)
+        priors = self._level_priors(context, fit.m.pooled, fit.u.pooled)
         if self.variant == "hierarchical":
             return self._hierarchical(pack, fit, priors, rng)
         alpha, beta = 1 + RATE_WEIGHT * fit.match_rate, 1 + RATE_WEIGHT * (1 - fit.match_rate)
         if self.priors.match_rate:
             alpha, beta = self.priors.match_rate
-        choices, kinds = lay_out(pack, pack.block, pack.blocks)
+        choices, unique = lay_out(pack, pack.block, pack.blocks)
         # Equations 8 and 9 are BRL's prior, so its sweep adds and drops links, and `displace` swaps them.
         problem = gibbs.Problem(
-            pack, choices, kinds, LinkPrior(pack, pack.block, np.arange(pack.blocks), alpha, beta, True)
+            pack, choices, unique, MatchingPrior(pack, pack.block, np.arange(pack.blocks), alpha, beta, True)
         )
         return gibbs.sample(
             problem,
-            lambda: _BlockWeights(kinds, pack.level_pairs, _levels(kinds, fit, priors)),
+            lambda: _BlockSampler(unique, pack.level_pairs, _levels(unique, fit, priors)),
             fit.match_rate,
             self,
             rng,
         )
 
-    def _level_priors(self, setting: Setting, m: Array, u: Array) -> tuple[Hyperprior, Hyperprior]:
-        return self.hyperpriors.m.hyperprior(setting, m), self.hyperpriors.u.hyperprior(setting, u)
+    def _level_priors(self, context: ModelContext, m: Array, u: Array) -> tuple[Hyperprior, Hyperprior]:
+        return self.hyperpriors.m.hyperprior(context, m), self.hyperpriors.u.hyperprior(context, u)
 
     def _hierarchical(
         self, pack: Pack, fit: Fit, priors: tuple[Hyperprior, Hyperprior], rng: np.random.Generator
     ) -> Posterior:
-        counts, kind = PairCounts.with_rows(pack)
+        counts, pattern_index = PairCounts.with_rows(pack)
         bound, spread = 1 / np.maximum(pack.n_a, pack.n_b), self.hyperpriors.match_rate
         centre = np.clip(fit.match_rate, 0.01, 0.95) * bound
         rate_prior = Hyperprior.around(
@@ -145,26 +145,26 @@ class Larsen(Model, gibbs.Sampling):
         chain = sample_pairs(
             counts, fit, priors, rate_prior, starting_rate(pack, fit.match_rate), bound, self, rng, 1 / pack.parts
         )
-        probability = chain.probability[kind]
+        probability = chain.probability[pattern_index]
         return Posterior(probability, 1 - probability, pack.log_ratio, chain.matches.sum(axis=2), chain.fits)
 
 
-def _levels(kinds: Kinds, fit: Fit, priors: Any) -> OrderedLevels:
-    return OrderedLevels(kinds.layout, priors, *(np.tile(one.pooled, (kinds.groups, 1)) for one in (fit.m, fit.u)))
+def _levels(unique: UniquePatterns, fit: Fit, priors: Any) -> OrderedLevels:
+    return OrderedLevels(unique.layout, priors, *(np.tile(one.pooled, (unique.groups, 1)) for one in (fit.m, fit.u)))
 
 
 @dataclass(frozen=True)
-class _BlockWeights:
+class _BlockSampler:
     """Steps 4(b) to 4(d) of section 3.5."""
 
-    kinds: Kinds
+    unique: UniquePatterns
     pairs: Array
     levels: OrderedLevels
 
-    def draw(self, links: Array, rng: np.random.Generator, burning_in: bool) -> Draw:
-        matched, levels = self.kinds.by_level(links), self.levels
+    def draw(self, links: Array, rng: np.random.Generator, burning_in: bool) -> ParameterDraw:
+        matched, levels = self.unique.by_level(links), self.levels
         levels.draw(matched, np.maximum(self.pairs - matched, 0), rng, burning_in)
-        return Draw(self.kinds.log_product(levels.log_m - levels.log_u), levels.log_m, levels.log_u)
+        return ParameterDraw(self.unique.log_product(levels.log_m - levels.log_u), levels.log_m, levels.log_u)
 
 
 @dataclass(frozen=True)
@@ -191,27 +191,27 @@ def sample_pairs(
     share: Array | float = 1.0,
 ) -> PairChain:
     """Gibbs sampling for independent pairs (sections 3.1 and 3.3). The matches of a kind are binomial."""
-    kinds, pairs, whole = counts.kinds, counts.by_group, np.round(counts.pairs).astype(np.int64)
-    averages = gibbs.Averages(kinds.layout, kinds.groups, np.arange(kinds.groups), sampling)
-    matches, probability = np.zeros((sampling.chains, sampling.kept, 1)), np.zeros(len(kinds))
+    unique, pairs, whole = counts.unique, counts.by_group, np.round(counts.pairs).astype(np.int64)
+    averages = gibbs.Averages(unique.layout, unique.groups, np.arange(unique.groups), sampling)
+    matches, probability = np.zeros((sampling.chains, sampling.kept, 1)), np.zeros(len(unique))
     log_ratios, log_odds, thin = [], [], max(sampling.kept * sampling.chains // POOLED_DRAWS, 1)
     for chain in range(sampling.chains):
-        weights = _BlockWeights(kinds, kinds.by_level(counts.pairs), _levels(kinds, fit, priors))
-        hyper = Hyperparameters(_BINARY, rate_prior, kinds.groups) if isinstance(rate_prior, Hyperprior) else None
+        weights = _BlockSampler(unique, unique.by_level(counts.pairs), _levels(unique, fit, priors))
+        hyper = Hyperparameters(_BINARY, rate_prior, unique.groups) if isinstance(rate_prior, Hyperprior) else None
         rate = start * (rng.uniform(0.1, 1.5) if chain else 1)
-        log_ratio = kinds.log_product(weights.levels.log_m - weights.levels.log_u)
+        log_ratio = unique.log_product(weights.levels.log_m - weights.levels.log_u)
         for kept in range(-sampling.warm_up, sampling.kept):
-            links = rng.binomial(whole, match_probability(log_ratio + logit(rate)[kinds.group])).astype(np.float64)
-            found, drawn = kinds.by_group(links), weights.draw(links, rng, kept < 0)
+            links = rng.binomial(whole, match_probability(log_ratio + logit(rate)[unique.group])).astype(np.float64)
+            found, drawn = unique.by_group(links), weights.draw(links, rng, kept < 0)
             alpha, beta = (hyper.counts if hyper else np.asarray(rate_prior)).T
             rate, log_ratio = _truncated_beta(alpha + found, beta + pairs - found, bound, rng), drawn.log_ratio
             if hyper:
                 hyper.update(np.column_stack([np.log(rate), np.log1p(-rate)]), rng, kept < 0)
             if kept >= 0:
-                probability += match_probability(log_ratio + logit(rate)[kinds.group])
+                probability += match_probability(log_ratio + logit(rate)[unique.group])
                 matches[chain, kept] = (found * share).sum()
                 averages.add(chain, kept, drawn, rate, found * share)
-                if kinds.groups == 1 and kept % thin == 0:
+                if unique.groups == 1 and kept % thin == 0:
                     log_ratios.append(drawn.log_m - drawn.log_u)
                     log_odds.append(logit(rate))
     return PairChain(probability / matches.size, matches, averages.fits(), log_ratios, log_odds)
@@ -228,11 +228,11 @@ def _truncated_beta(alpha: Array, beta: Array, bound: Array, rng: np.random.Gene
 
 
 def _apply(pack: Pack, draws: PairDraws) -> Posterior:
-    counts, kind = PairCounts.with_rows(pack)
-    indicators, by_kind = pack.layout.indicators(counts.kinds.pattern), np.zeros(len(counts.kinds))
+    counts, pattern_index = PairCounts.with_rows(pack)
+    indicators, by_pattern = pack.layout.indicators(counts.unique.pattern), np.zeros(len(counts.unique))
     for log_ratio, log_odds in zip(draws.log_ratio, draws.log_odds, strict=True):
-        by_kind += match_probability(indicators @ log_ratio + log_odds) / len(draws.log_odds)
-    matches = counts.kinds.by_group(counts.pairs * by_kind) / pack.parts
+        by_pattern += match_probability(indicators @ log_ratio + log_odds) / len(draws.log_odds)
+    matches = counts.unique.by_group(counts.pairs * by_pattern) / pack.parts
     fits = draws.fit.for_blocks(matches)
     overlap = draws.matches * matches.sum() / max(draws.matches.mean(), 1e-300)
-    return Posterior(by_kind[kind], 1 - by_kind[kind], pack.log_ratio, overlap, fits)
+    return Posterior(by_pattern[pattern_index], 1 - by_pattern[pattern_index], pack.log_ratio, overlap, fits)

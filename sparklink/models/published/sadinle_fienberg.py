@@ -1,7 +1,7 @@
 """The generalised Fellegi-Sunter model for K files (Sadinle and Fienberg 2013).
 
-Likelihood. A tuple has one record of each file, and a *partition* of the K records says which are one person. A
-field's values partition them too, by which are equal. Tuples are independent, and given its partition so are its fields:
+Likelihood. A tuple has one record of each file, and a *partition* of these says which are one person. A
+field's values partition them too, by which are equal. Tuples are independent, as are the fields given the partition:
 
     P(γ) = Σ_p s_p Π_f π_f(γ_f | p)
 
@@ -23,11 +23,11 @@ from sparklink.compare import fields
 from sparklink.compare.comparators.numbers import Staggered
 from sparklink.compare.partitions import Partitions
 from sparklink.errors import InputError, unknown
-from sparklink.models.base import Links, Method, Needs, Setting
+from sparklink.models.base import Links, ModelContext, ModelSpec, Requirements
 from sparklink.models.core.em_loop import run_em
 from sparklink.segments import Array, numbered
 
-MOST_FILES = 5
+MAX_FILES = 5
 """Five files have 52 partitions, and six have 203, each with a table over all the others for every field."""
 SMOOTHING = 1e-6
 """Added to every count, so that a partition which never occurs keeps a probability above 0."""
@@ -58,7 +58,7 @@ class TupleFit:
     converged: bool
 
 
-class SadinleFienberg(Method):
+class SadinleFienberg(ModelSpec):
     scores_tuples = True
 
     staggered: dict[str, Annotated[int, Field(ge=2, le=10)]] = Field(default_factory=dict)
@@ -73,18 +73,18 @@ class SadinleFienberg(Method):
     max_tuples: PositiveFloat = 2e9
     """Of those that blocking does not settle."""
 
-    def needs(self, links: Links) -> Needs:
+    def requirements(self, links: Links) -> Requirements:
         self._refuse(links, "one-to-one")
-        return Needs()
+        return Requirements()
 
-    def check(self, setting: Setting) -> None:
+    def check(self, context: ModelContext) -> None:
         for name in self.staggered:
-            if setting.fields[setting.index(name)].inputs[0].is_text:
+            if context.fields[context.index(name)].inputs[0].is_text:
                 raise ValueError(f"staggered takes fields that are compared as a number or a date, and {name!r} is not")
 
     def check_files(self, count: int, *, with_duplicates: bool, with_more: bool) -> None:
-        if count > MOST_FILES:
-            raise InputError(f"{self.name} takes at most {MOST_FILES} files, not {count}; the model mixture takes more")
+        if count > MAX_FILES:
+            raise InputError(f"{self.name} takes at most {MAX_FILES} files, not {count}; the model mixture takes more")
         if with_duplicates or with_more:
             raise InputError(
                 f"{self.name} takes no duplicates, known pairs, saved model or earlier result; mixture does"

@@ -7,8 +7,8 @@ Likelihood. It is BRL's, but how a non-match agrees with record j depends on j, 
 Priors. m_f and each u_jf are Dirichlet, and Z has the beta prior on matchings. With `subgroups`, the records of a
 subgroup share a u and a match rate, and have an m of their own if asked.
 
-A record's u is integrated out (`own_u.flat_u`), or by default shrunk toward the block's (`own_u.shrunk_u`), so it is a
-constant in each pair's weight and the sampler is BRL's.
+A record's u is integrated out (`flat_u`), or by default shrunk toward the block's (`shrunk_u`), so it is a constant in
+each pair's weight and the sampler is BRL's.
 """
 
 from collections.abc import Callable
@@ -22,13 +22,13 @@ from pydantic import NonNegativeFloat, model_validator
 
 from sparklink.blocking.rules import AnyKey, Key
 from sparklink.hashing import hash_values
-from sparklink.models.base import Links, Model, Needs, Priors, Setting, level_counts
-from sparklink.models.core import record_specific_u as own_u
+from sparklink.models.base import Links, Model, ModelContext, Priors, Requirements, prior_counts
+from sparklink.models.core import record_specific_u
 from sparklink.models.core.data import Fit, Pack, Posterior
 from sparklink.models.core.link_choices import lay_out
-from sparklink.models.core.parameters import IndependentWeights
+from sparklink.models.core.parameters import IndependentFields
 from sparklink.models.mcmc import gibbs
-from sparklink.models.mcmc.matching_prior import LinkPrior
+from sparklink.models.mcmc.matching_prior import MatchingPrior
 from sparklink.records.inputs import Input
 from sparklink.segments import Array, numbered, sum_by
 
@@ -43,7 +43,7 @@ class Stringham(Model, gibbs.Sampling):
     subgroup_m: bool = False
     u_correction: bool = False
     """Take u from all pairs, and not from the block's (section 3.2.2)."""
-    shrinkage: NonNegativeFloat = own_u.SHRINKAGE
+    shrinkage: NonNegativeFloat = record_specific_u.SHRINKAGE
     """How far a record's u is drawn to the pooled one; 0 for the paper's Dirichlet prior."""
     priors: Priors = Priors()
 
@@ -57,31 +57,31 @@ class Stringham(Model, gibbs.Sampling):
     def u_by(self) -> str:
         return self.u or ("subgroup" if self.subgroups else "record")
 
-    def needs(self, links: Links) -> Needs:
+    def requirements(self, links: Links) -> Requirements:
         self._refuse(links, "one-to-one")
         own = self.u_by != "pooled"
         return (
-            Needs("file", own, own, totals="none", exclusive=True)
+            Requirements("file", own, own, totals="none", exclusive=True)
             if self.u_correction
-            else Needs("block", own, own, exclusive=True)
+            else Requirements("block", own, own, exclusive=True)
         )
 
-    def inputs(self, setting: Setting) -> tuple[Input, ...]:
-        return (Key.bind(self.subgroups, setting.fields, setting.default).input,) if self.subgroups else ()
+    def inputs(self, context: ModelContext) -> tuple[Input, ...]:
+        return (Key.bind(self.subgroups, context.fields, context.default).input,) if self.subgroups else ()
 
-    def check(self, setting: Setting) -> None:
-        super().check(setting)
+    def check(self, context: ModelContext) -> None:
+        super().check(context)
         if self.subgroups and (self.subgroups.window or self.subgroups.kmeans):
             raise ValueError("subgroups cannot be made by a window or by k-means; give a column, or its ranges")
 
-    def traits(self, setting: Setting) -> Callable[[pa.Table], Array] | None:
+    def covariates(self, context: ModelContext) -> Callable[[pa.Table], Array] | None:
         if not self.subgroups:
             return None
-        return partial(_subgroup, Key.bind(self.subgroups, setting.fields, setting.default))
+        return partial(_subgroup, Key.bind(self.subgroups, context.fields, context.default))
 
-    def infer(self, setting: Setting, pack: Pack, fit: Fit, pooled: Any, rng: np.random.Generator) -> Posterior:
-        layout, u_prior = pack.layout, level_counts(self.priors.u, setting)
-        group, first = numbered(pack.block, *pack.traits.T)
+    def infer(self, context: ModelContext, pack: Pack, fit: Fit, pooled: Any, rng: np.random.Generator) -> Posterior:
+        layout, u_prior = pack.layout, prior_counts(self.priors.u, context)
+        group, first = numbered(pack.block, *pack.covariates.T)
         block = pack.block[first]
         pairs = np.tile(fit.u.pooled, (pack.blocks, 1)) if self.u_correction else pack.level_pairs + u_prior
         block_u = layout.normalise(pairs)
@@ -89,24 +89,26 @@ class Stringham(Model, gibbs.Sampling):
         # Where u is constant along the chain it goes into each row's weight, and `sampled_pairs` is None.
         sampled_pairs, u_group, log_u = None, None, np.zeros(len(pack.cells))
         if self.u_by == "record":
-            own = own_u.flat_u(layout, pack.margins, u_prior)
+            own = record_specific_u.flat_u(layout, pack.level_counts, u_prior)
             if self.shrinkage:
-                own = own_u.shrunk_u(layout, pack.margins, block_u[pack.block], self.shrinkage)
-            log_u = own_u.log_product(layout, own, pack.cells.b, pack.cells.pattern)
+                own = record_specific_u.shrunk_u(layout, pack.level_counts, block_u[pack.block], self.shrinkage)
+            log_u = record_specific_u.log_product(layout, own, pack.cells.b, pack.cells.pattern)
         elif self.u_by == "subgroup":
-            sampled_pairs = sum_by(group, pack.margins.astype(np.float64), len(first))
+            sampled_pairs = sum_by(group, pack.level_counts.astype(np.float64), len(first))
         elif self.u_correction:
-            log_u = own_u.log_product(layout, block_u, pack.block[pack.cells.b], pack.cells.pattern)
+            log_u = record_specific_u.log_product(layout, block_u, pack.block[pack.cells.b], pack.cells.pattern)
         else:
             sampled_pairs, u_group = pack.level_pairs, block
 
-        choices, kinds = lay_out(pack, group, len(first), -log_u)
-        prior = LinkPrior(pack, group, block, *self.priors.rate_counts, one_to_one=True)
+        choices, unique = lay_out(pack, group, len(first), -log_u)
+        prior = MatchingPrior(pack, group, block, *self.priors.rate_counts, one_to_one=True)
         m_group = None if self.subgroup_m or not self.subgroups else block
-        weights = IndependentWeights(
-            kinds, level_counts(self.priors.m, setting), u_prior, sampled_pairs, m_group, u_group
+        weights = IndependentFields(
+            unique, prior_counts(self.priors.m, context), u_prior, sampled_pairs, m_group, u_group
         )
-        posterior = gibbs.sample(gibbs.Problem(pack, choices, kinds, prior), lambda: weights, fit.match_rate, self, rng)
+        posterior = gibbs.sample(
+            gibbs.Problem(pack, choices, unique, prior), lambda: weights, fit.match_rate, self, rng
+        )
         return (
             posterior if sampled_pairs is not None else replace(posterior, blocks=replace(posterior.blocks, u=block_u))
         )

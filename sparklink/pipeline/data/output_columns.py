@@ -9,28 +9,28 @@ from sparklink.records.cleaning.columns import as_text
 from sparklink.segments import Array
 
 
-def common_face(files: Sequence[File]) -> pa.StructType:
-    """One type for the `face` of every file. A column keeps its type if all agree on it, and is text otherwise."""
+def common_output_type(files: Sequence[File]) -> pa.StructType:
+    """One type for the `output` of every file. A column keeps its type if all agree on it, and is text otherwise."""
     types: dict[str, set[pa.DataType]] = {}
     for file in files:
-        for column in file.face:
+        for column in file.output:
             types.setdefault(column.name, set()).add(column.type)
     return pa.struct([(name, kinds.pop() if len(kinds) == 1 else pa.string()) for name, kinds in types.items()])
 
 
-def face_of(records: pa.Table, rows: Array, face: pa.StructType) -> pa.StructArray:
+def output_columns(records: pa.Table, rows: Array, output: pa.StructType) -> pa.StructArray:
     """The id and the carried columns of some records, with null for a column that their file lacks."""
     columns = []
-    for wanted in face:
+    for wanted in output:
         if wanted.name not in records.column_names:
             columns.append(pa.nulls(len(rows), wanted.type))
             continue
         values = records[wanted.name].take(rows).combine_chunks()
         columns.append(values if values.type == wanted.type else as_text(values))
-    return pa.StructArray.from_arrays(columns, fields=list(face))
+    return pa.StructArray.from_arrays(columns, fields=list(output))
 
 
-def shown(faces: pa.Array, id_name: str, prefix: str) -> tuple[dict[str, pa.Array], dict[str, pa.Array]]:
+def shown(outputs: pa.Array, id_name: str, prefix: str) -> tuple[dict[str, pa.Array], dict[str, pa.Array]]:
     """The id and the carried columns, by the names that a result gives them."""
-    parts = dict(zip((column.name for column in faces.type), faces.flatten(), strict=True))
+    parts = dict(zip((column.name for column in outputs.type), outputs.flatten(), strict=True))
     return {id_name: parts.pop(ID)}, {prefix + name.removeprefix(CARRIED): values for name, values in parts.items()}

@@ -27,7 +27,7 @@ SHARD_SHIFT = 32
 """A record's number is its shard's, shifted by this, plus its place in the shard."""
 
 
-def home(numbers: Array) -> Array:
+def shard_of(numbers: Array) -> Array:
     """Each record's shard, which is also the task that has it."""
     return numbers >> SHARD_SHIFT
 
@@ -47,11 +47,11 @@ class File:
     label: str
     records: Port
     """The numbers, ids and clean values."""
-    faces: Port
+    outputs: Port
     """The numbers, ids and carried columns, of all records even in a subset."""
     count: int
     shards: range
-    face: pa.StructType
+    output: pa.StructType
     """The id, and the carried columns that it has."""
     present: dict[str, int]
     """The values in each clean column."""
@@ -91,7 +91,7 @@ def fetch_records(engine: Engine, file: File, numbers: Array) -> pa.Table:
 
 def _fetch(numbers: Array, task: int, inbox: Inbox) -> Iterator[Parcel]:
     records = inbox["records"]
-    yield Parcel("found", 0, records.drop_columns([ID]), rows_of(records, numbers[home(numbers) == task]))
+    yield Parcel("found", 0, records.drop_columns([ID]), rows_of(records, numbers[shard_of(numbers) == task]))
 
 
 def find_records(engine: Engine, file: File, ids: pa.Array) -> tuple[pa.Table, Array]:

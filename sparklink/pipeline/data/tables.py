@@ -10,8 +10,8 @@ import pyarrow as pa
 from sparklink.compare.patterns import Layout
 from sparklink.engines.base import Engine, Port
 from sparklink.engines.parcels import Inbox, Parcel, column, scatter, to_table
-from sparklink.pipeline.data.output_columns import face_of, shown
-from sparklink.pipeline.data.shards import ID, File, home, rows_of
+from sparklink.pipeline.data.output_columns import output_columns, shown
+from sparklink.pipeline.data.shards import ID, File, rows_of, shard_of
 from sparklink.segments import Array
 
 LEVEL = "level_"
@@ -19,9 +19,9 @@ LEVEL = "level_"
 
 @dataclass(frozen=True)
 class PairFormat:
-    """It takes tables with `face_a` and `face_b`, of the models' A and B."""
+    """It takes tables with `output_a` and `output_b`, of the models' A and B."""
 
-    faces: tuple[pa.StructType, pa.StructType]
+    outputs: tuple[pa.StructType, pa.StructType]
     """Of the models' A and B."""
     swapped: bool
     """Whether the first file is the models' B."""
@@ -40,7 +40,7 @@ class PairFormat:
         levels = {LEVEL + name: pa.nulls(len(pairs), pa.int8()) for name in self.all_fields}
         for name, digit, size in zip(self.fields, digits.T, self.layout.sizes, strict=True):
             levels[LEVEL + name] = pa.array(digit, mask=digit == size)
-        (ids, carried), number = self._faces(pairs), np.full(len(pairs), self.number, np.int32)
+        (ids, carried), number = self._outputs(pairs), np.full(len(pairs), self.number, np.int32)
         return pa.table(
             {
                 **ids,
@@ -64,7 +64,7 @@ class PairFormat:
         )
 
     def draws(self, pairs: pa.Table) -> pa.Table:
-        return pa.table({"draw": pairs["draw"], **self._faces(pairs)[0], **self._sources(pairs)})
+        return pa.table({"draw": pairs["draw"], **self._outputs(pairs)[0], **self._sources(pairs)})
 
     def _sources(self, pairs: pa.Table) -> dict[str, pa.ChunkedArray]:
         return {name: pairs[name] for name in ("source_a", "source_b") if self.with_sources}
@@ -75,8 +75,8 @@ class PairFormat:
             "draw": pa.int32(),
         }
         others = {
-            "face_a": self.faces[0],
-            "face_b": self.faces[1],
+            "output_a": self.outputs[0],
+            "output_b": self.outputs[1],
             "source_a": pa.string(),
             "source_b": pa.string(),
             "tie": pa.bool_(),
@@ -90,9 +90,9 @@ class PairFormat:
             "draws": self.draws(pairs),
         }[table].schema
 
-    def _faces(self, pairs: pa.Table) -> tuple[dict[str, pa.Array], dict[str, pa.Array]]:
+    def _outputs(self, pairs: pa.Table) -> tuple[dict[str, pa.Array], dict[str, pa.Array]]:
         first, second = (
-            shown(pairs[f"face_{side}"].combine_chunks(), f"id_{name}", f"{name}_")
+            shown(pairs[f"output_{side}"].combine_chunks(), f"id_{name}", f"{name}_")
             for side, name in zip("ba" if self.swapped else "ab", "ab", strict=True)
         )
         return first[0] | second[0], first[1] | second[1]
@@ -115,25 +115,25 @@ def with_decisions(candidates: pa.Table, link: Array, review: Array) -> pa.Table
     return candidates.set_column(candidates.column_names.index("decision"), "decision", _decision_words(link, review))
 
 
-def with_face(pairs: pa.Table, side: str, records: pa.Table, face: pa.StructType) -> pa.Table:
-    """Pairs with `face_a` or `face_b`, at the shard of that record."""
-    return pairs.append_column(f"face_{side}", face_of(records, rows_of(records, column(pairs, side)), face))
+def with_output(pairs: pa.Table, side: str, records: pa.Table, output: pa.StructType) -> pa.Table:
+    """Pairs with `output_a` or `output_b`, at the shard of that record."""
+    return pairs.append_column(f"output_{side}", output_columns(records, rows_of(records, column(pairs, side)), output))
 
 
 def name_draws(engine: Engine, pair_format: PairFormat, a: File, b: File, draws: Port) -> Port:
     """The stored draws of the matching, with ids in place of numbers."""
-    at_a = engine.defer("decide", _name_a, {"records": a.faces, "draws": draws}, len(a.shards))
-    inputs = {"records": b.faces, "draws": at_a["draws"]}
+    at_a = engine.defer("decide", _name_a, {"records": a.outputs, "draws": draws}, len(a.shards))
+    inputs = {"records": b.outputs, "draws": at_a["draws"]}
     return engine.run("decide", partial(_name_b, pair_format), inputs, len(b.shards))["draws"]
 
 
 def _with_id(inbox: Inbox, side: str) -> pa.Table:
-    return with_face(inbox["draws"], side, inbox["records"], pa.struct([inbox["records"].schema.field(ID)]))
+    return with_output(inbox["draws"], side, inbox["records"], pa.struct([inbox["records"].schema.field(ID)]))
 
 
 def _name_a(task: int, inbox: Inbox) -> Iterator[Parcel]:
     if "draws" in inbox:
-        yield from scatter("draws", _with_id(inbox, "a"), home(column(inbox["draws"], "b")))
+        yield from scatter("draws", _with_id(inbox, "a"), shard_of(column(inbox["draws"], "b")))
 
 
 def _name_b(pair_format: PairFormat, task: int, inbox: Inbox) -> Iterator[Parcel]:

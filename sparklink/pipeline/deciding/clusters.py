@@ -7,17 +7,17 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-from sparklink.compare.cells import Sieve
+from sparklink.compare.cells import PruningRule
 from sparklink.compare.fields import Field, PairScorer, columns_of
 from sparklink.decide import losses, verdicts
 from sparklink.decide.clustering import entities_at
-from sparklink.decide.partitions import LEAST_PROBABILITY
+from sparklink.decide.partitions import MIN_PROBABILITY
 from sparklink.decide.rivals import settle
 from sparklink.engines.base import Engine, Port, Stage
 from sparklink.engines.parcels import Inbox, Parcel, column, scatter, to_table
 from sparklink.pipeline.data.outcome import Decisions, histogram_in, tally_patterns
-from sparklink.pipeline.data.output_columns import face_of
-from sparklink.pipeline.data.shards import File, all_shards, home, report, rows_of
+from sparklink.pipeline.data.output_columns import output_columns
+from sparklink.pipeline.data.shards import File, all_shards, report, rows_of, shard_of
 from sparklink.pipeline.data.tables import PairFormat, candidate_table
 from sparklink.pipeline.deciding.components import by_component
 from sparklink.pipeline.deciding.entity_ids import entity_of
@@ -35,7 +35,7 @@ class Clustering:
     """Candidates of probability 0 or 1 that the user gave."""
     first_entity: int
     fields: tuple[Field, ...]
-    sieve: Sieve | None
+    pruning_rule: PruningRule | None
     """With `fields`, it gives levels and a weight to the pairs that no comparison handed on."""
 
     @property
@@ -47,7 +47,7 @@ class Clustering:
 class Candidates:
     port: Port
     """At A's shards."""
-    copy_odds: float | None
+    duplicate_odds: float | None
     """For one-to-one candidates, the prior odds that one record of B is a copy of another."""
 
 
@@ -64,7 +64,7 @@ class Formed:
 
 def form_entities(
     engine: Engine,
-    how: Clustering,
+    config: Clustering,
     files: Sequence[File],
     found: Sequence[Candidates],
     about: dict[str, list[Port]],
@@ -72,27 +72,29 @@ def form_entities(
 ) -> Formed:
     """`about` is what else is known at the records' shards: their `earlier` entities, and their identical `copies`."""
     shards = all_shards(files)
-    records = {"records": [file.faces for file in files]} | about
+    records = {"records": [file.outputs for file in files]} | about
     pairs = {str(k): one.port for k, one in enumerate(found)} | ({"surplus": surplus} if surplus else {})
-    at_a = engine.defer("decide", partial(_at_a, how, [one.copy_odds for one in found]), {**records, **pairs}, shards)
-    at_b = engine.run("decide", partial(_at_b, how), {**records, "pairs": at_a["pairs"]}, shards)
+    at_a = engine.defer(
+        "decide", partial(_at_a, config, [one.duplicate_odds for one in found]), {**records, **pairs}, shards
+    )
+    at_b = engine.run("decide", partial(_at_b, config), {**records, "pairs": at_a["pairs"]}, shards)
     alone = _probabilities(engine, at_b)
-    least = min(how.decision.threshold_for(alone), LEAST_PROBABILITY)
+    least = min(config.decision.threshold_for(alone), MIN_PROBABILITY)
     edges = engine.defer("decide", partial(_edges, least), {"pairs": at_b["pairs"]}, shards)["edges"]
     components, tasks = by_component(engine, at_b["pairs"], edges, int(alone[0].sum()), shards)
 
-    sampled = engine.run("decide", partial(partition_pairs, how.partitioning), {"pairs": components}, tasks)
+    sampled = engine.run("decide", partial(partition_pairs, config.partitioning), {"pairs": components}, tasks)
     together = _probabilities(engine, sampled)
-    threshold = how.decision.threshold_for(together)
-    stage = engine.run("decide", partial(_decide, how, threshold), {"pairs": sampled["pairs"]}, tasks)
+    threshold = config.decision.threshold_for(together)
+    stage = engine.run("decide", partial(_decide, config, threshold), {"pairs": sampled["pairs"]}, tasks)
 
     stages, told = [stage], engine.collect(stage, "decisions", "implied")
     if "implied" in told and column(told["implied"], "pairs").any():
         values = {"records": [file.records for file in files]}
-        at_a = engine.defer("decide", partial(_implied_at_a, how), {**values, "pairs": stage["unscored"]}, shards)
-        stages.append(engine.run("decide", partial(_implied_at_b, how), {**values, "pairs": at_a["pairs"]}, shards))
+        at_a = engine.defer("decide", partial(_implied_at_a, config), {**values, "pairs": stage["unscored"]}, shards)
+        stages.append(engine.run("decide", partial(_implied_at_b, config), {**values, "pairs": at_a["pairs"]}, shards))
     tables = {name: [one[name] for one in stages] for name in ("links", "candidates")}
-    tables |= {"draws": [sampled["draws"]]} if how.partitioning.draws else {}
+    tables |= {"draws": [sampled["draws"]]} if config.partitioning.draws else {}
     return Formed(stage, tables, Decisions.of(told.get("decisions")), float(together[1].sum() - alone[1].sum()))
 
 
@@ -100,36 +102,43 @@ def _probabilities(engine: Engine, stage: Stage) -> Array:
     return histogram_in(engine.collect(stage, "tally").get("tally"), "probabilities")
 
 
-def _end(how: Clustering, side: str, task: int, inbox: Inbox, numbers: Array) -> dict[str, Array]:
+def _end(config: Clustering, side: str, task: int, inbox: Inbox, numbers: Array) -> dict[str, Array]:
     """What clustering needs to know of one end of each pair. An earlier entity stands as one of its records."""
     records, ones = inbox["records"], np.ones(len(numbers), np.int64)
-    group = {"node": numbers.copy(), "size": ones.copy(), "files": how.partitioning.bits_of(numbers), "entity": -ones}
+    group = {
+        "node": numbers.copy(),
+        "size": ones.copy(),
+        "files": config.partitioning.bits_of(numbers),
+        "entity": -ones,
+    }
     copies = {"first": numbers.copy(), "copies": ones.copy()}
     for port, columns in (("earlier", group), ("copies", copies)):
         if port in inbox:
             place = position_in(column(inbox[port], "b"), numbers)
             for name, values in columns.items():
                 values[place >= 0] = column(inbox[port], name)[place[place >= 0]]
-    face = face_of(records, rows_of(records, numbers), how.format.faces[0])
-    return {f"{name}_{side}": values for name, values in {**group, **copies, "face": face, "record": numbers}.items()}
+    output = output_columns(records, rows_of(records, numbers), config.format.outputs[0])
+    return {
+        f"{name}_{side}": values for name, values in {**group, **copies, "output": output, "record": numbers}.items()
+    }
 
 
-def _at_a(how: Clustering, copy_odds: list[float | None], task: int, inbox: Inbox) -> Iterator[Parcel]:
-    parts = [(inbox[str(k)], odds, "scored") for k, odds in enumerate(copy_odds) if str(k) in inbox]
-    parts.append((how.known.filter(home(column(how.known, "a")) == task), None, "known"))
+def _at_a(config: Clustering, duplicate_odds: list[float | None], task: int, inbox: Inbox) -> Iterator[Parcel]:
+    parts = [(inbox[str(k)], odds, "scored") for k, odds in enumerate(duplicate_odds) if str(k) in inbox]
+    parts.append((config.known.filter(shard_of(column(config.known, "a")) == task), None, "known"))
     if "surplus" in inbox:
         parts.append((_as_candidates(inbox["surplus"]), None, "follows"))
     for pairs, odds, kind in parts:
         columns = {name: column(pairs, name) for name in pairs.column_names}
         a, b = columns.pop("a"), columns["b"]
         if odds is not None:
-            record_and_file = a * len(how.partitioning.sources) + how.partitioning.file_of(b)
+            record_and_file = a * len(config.partitioning.sources) + config.partitioning.file_of(b)
             tied, columns["probability"], _ = settle(
                 record_and_file, b, columns["weight"], columns["probability"], odds
             )
             columns["tie"] = columns["tie"] | tied
         columns |= {name: np.full(len(a), kind == name) for name in ("known", "follows")}
-        yield from scatter("pairs", to_table(**columns, **_end(how, "a", task, inbox, a)), home(b))
+        yield from scatter("pairs", to_table(**columns, **_end(config, "a", task, inbox, a)), shard_of(b))
 
 
 def _as_candidates(surplus: pa.Table) -> pa.Table:
@@ -140,7 +149,7 @@ def _as_candidates(surplus: pa.Table) -> pa.Table:
     )
 
 
-def _at_b(how: Clustering, task: int, inbox: Inbox) -> Iterator[Parcel]:
+def _at_b(config: Clustering, task: int, inbox: Inbox) -> Iterator[Parcel]:
     if "pairs" not in inbox:
         return
     # Within one file a pair comes in both orders, with each record's own u; their probabilities are averaged.
@@ -149,9 +158,9 @@ def _at_b(how: Clustering, task: int, inbox: Inbox) -> Iterator[Parcel]:
     columns = {name: pairs[name] for name in pairs.column_names}
     for name in ("probability", "no_match", "weight"):
         columns[name] = sum_by(pair, column(inbox["pairs"], name), len(first)) / np.bincount(pair)
-    columns |= _end(how, "b", task, inbox, column(pairs, "b"))
+    columns |= _end(config, "b", task, inbox, column(pairs, "b"))
     columns["a"], columns["b"] = columns.pop("node_a"), columns.pop("node_b")
-    yield from scatter("pairs", to_table(**columns), home(columns["b"]))
+    yield from scatter("pairs", to_table(**columns), shard_of(columns["b"]))
     yield report("tally", probabilities=losses.histogram(columns["probability"]).ravel())
 
 
@@ -160,7 +169,7 @@ def _edges(least: float, task: int, inbox: Inbox) -> Iterator[Parcel]:
     yield Parcel("edges", task, pairs.select(["a", "b"]), np.flatnonzero(column(pairs, "probability") >= least))
 
 
-def _decide(how: Clustering, threshold: float, task: int, inbox: Inbox) -> Iterator[Parcel]:
+def _decide(config: Clustering, threshold: float, task: int, inbox: Inbox) -> Iterator[Parcel]:
     pairs, nodes = inbox["pairs"], Nodes(inbox["pairs"])
     (a, b), probability = nodes.ends, column(pairs, "probability")
     tie, known, follows, listed = (column(pairs, name) for name in ("tie", "known", "follows", "listed"))
@@ -169,51 +178,53 @@ def _decide(how: Clustering, threshold: float, task: int, inbox: Inbox) -> Itera
     # An entity keeps the lowest of its earlier ids, and any new id is higher than those.
     earlier = nodes.own("entity")
     entity = np.full(len(root), np.iinfo(np.int64).max)
-    np.minimum.at(entity, root, np.where(earlier >= 0, earlier, entity_of(nodes.numbers, how.first_entity)))
+    np.minimum.at(entity, root, np.where(earlier >= 0, earlier, entity_of(nodes.numbers, config.first_entity)))
     entity, joined = entity[root], np.bincount(root)[root] > 1
     new = np.flatnonzero(joined & (earlier < 0))
-    yield from scatter("members", to_table(b=nodes.numbers, entity=entity), home(nodes.numbers[new]), new)
+    yield from scatter("members", to_table(b=nodes.numbers, entity=entity), shard_of(nodes.numbers[new]), new)
     yield Parcel(
         "merges", 0, to_table(entity=earlier, into=entity), np.flatnonzero((earlier >= 0) & (earlier != entity))
     )
 
     together = root[a] == root[b]
     listed = listed | (together & is_new(pairs))  # Even if it is below the least probability of a candidate.
-    found = verdicts.of_entities(how.decision, together=together, probability=probability, known=known)
+    found = verdicts.of_entities(config.decision, together=together, probability=probability, known=known)
     link, review = listed & found.link, listed & found.review
     yield report("unmet", pairs=np.count_nonzero(known & (together != (probability > 0))))
     yield Decisions.tally(probability[listed], link[listed], review, int((tie & ~link).sum()) // 2)
 
     pairs, scored = with_columns(pairs, link=link, review=review), column(pairs, "scored")
     yield tally_patterns(column(pairs, "pattern")[link & scored & ~known])
-    yield from _shown(how, task, pairs.filter(listed & scored))
+    yield from _shown(config, task, pairs.filter(listed & scored))
     unscored = np.flatnonzero(listed & ~scored)
-    yield from scatter("unscored", pairs, home(column(pairs, "record_a")[unscored]), unscored)
+    yield from scatter("unscored", pairs, shard_of(column(pairs, "record_a")[unscored]), unscored)
     yield report("implied", pairs=len(unscored))
 
 
-def _shown(how: Clustering, task: int, pairs: pa.Table) -> Iterator[Parcel]:
+def _shown(config: Clustering, task: int, pairs: pa.Table) -> Iterator[Parcel]:
     link, review = column(pairs, "link"), column(pairs, "review")
-    pairs = how.partitioning.first_file_first(pairs)
-    yield Parcel("candidates", task, how.format.candidates(pairs, link, review))
-    yield Parcel("links", task, how.format.links(pairs), np.flatnonzero(link))
+    pairs = config.partitioning.first_file_first(pairs)
+    yield Parcel("candidates", task, config.format.candidates(pairs, link, review))
+    yield Parcel("links", task, config.format.links(pairs), np.flatnonzero(link))
 
 
-def _values(how: Clustering, side: str, inbox: Inbox) -> pa.Table:
+def _values(config: Clustering, side: str, inbox: Inbox) -> pa.Table:
     records = inbox["records"]
-    return records.select(columns_of(how.fields)).take(rows_of(records, column(inbox["pairs"], f"record_{side}")))
+    return records.select(columns_of(config.fields)).take(rows_of(records, column(inbox["pairs"], f"record_{side}")))
 
 
-def _implied_at_a(how: Clustering, task: int, inbox: Inbox) -> Iterator[Parcel]:
+def _implied_at_a(config: Clustering, task: int, inbox: Inbox) -> Iterator[Parcel]:
     if "pairs" in inbox:
-        pairs = with_columns(inbox["pairs"], values=_values(how, "a", inbox).to_struct_array())
-        yield from scatter("pairs", pairs, home(column(pairs, "record_b")))
+        pairs = with_columns(inbox["pairs"], values=_values(config, "a", inbox).to_struct_array())
+        yield from scatter("pairs", pairs, shard_of(column(pairs, "record_b")))
 
 
-def _implied_at_b(how: Clustering, task: int, inbox: Inbox) -> Iterator[Parcel]:
+def _implied_at_b(config: Clustering, task: int, inbox: Inbox) -> Iterator[Parcel]:
     if "pairs" in inbox:
         pairs, rows = inbox["pairs"], np.arange(len(inbox["pairs"]))
         of_a = pa.Table.from_struct_array(pairs["values"])
-        pattern = PairScorer(how.fields, of_a, _values(how, "b", inbox)).patterns(rows, rows)
-        weight = how.sieve.log_ratio(how.format.layout, pattern) if how.sieve else np.zeros(len(rows))
-        yield from _shown(how, task, with_columns(pairs, pattern=pattern, weight=weight))
+        pattern = PairScorer(config.fields, of_a, _values(config, "b", inbox)).patterns(rows, rows)
+        weight = (
+            config.pruning_rule.log_ratio(config.format.layout, pattern) if config.pruning_rule else np.zeros(len(rows))
+        )
+        yield from _shown(config, task, with_columns(pairs, pattern=pattern, weight=weight))

@@ -9,7 +9,7 @@ from sparklink import hashing
 from sparklink.decide.clustering import components_of
 from sparklink.engines.base import Engine, Port
 from sparklink.engines.parcels import Inbox, Parcel, column, scatter, to_table
-from sparklink.pipeline.data.shards import home, report
+from sparklink.pipeline.data.shards import report, shard_of
 from sparklink.segments import Array, position_in
 
 PAIRS_PER_TASK = 1_000_000
@@ -50,10 +50,10 @@ def _contract(task: int, inbox: Inbox) -> Iterator[Parcel]:
     records, lowest = lowest_connected(a, b)
     yield report("changed", edges=np.count_nonzero(np.minimum(a, b) != lowest[np.searchsorted(records, a)]))
     stars = to_table(a=lowest, b=records)
-    yield Parcel("labels", task, stars, np.flatnonzero(home(records) == task))
+    yield Parcel("labels", task, stars, np.flatnonzero(shard_of(records) == task))
     leaves = np.flatnonzero(records != lowest)
-    away = leaves[home(records[leaves]) != home(lowest[leaves])]
-    yield from scatter("edges", stars, home(np.append(records[leaves], lowest[away])), np.append(leaves, away))
+    away = leaves[shard_of(records[leaves]) != shard_of(lowest[leaves])]
+    yield from scatter("edges", stars, shard_of(np.append(records[leaves], lowest[away])), np.append(leaves, away))
 
 
 def _regroup(tasks: int, task: int, inbox: Inbox) -> Iterator[Parcel]:

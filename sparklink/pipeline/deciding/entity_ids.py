@@ -12,8 +12,8 @@ from sparklink import hashing
 from sparklink.decide.coverage import count_combinations, name_combinations
 from sparklink.engines.base import Engine, Port
 from sparklink.engines.parcels import Inbox, Parcel, column, scatter, to_table
-from sparklink.pipeline.data.output_columns import common_face, face_of, shown
-from sparklink.pipeline.data.shards import NUMBER, SHARD_SHIFT, File, all_shards, home, rows_of
+from sparklink.pipeline.data.output_columns import common_output_type, output_columns, shown
+from sparklink.pipeline.data.shards import NUMBER, SHARD_SHIFT, File, all_shards, rows_of, shard_of
 from sparklink.pipeline.deciding.components import by_component, lowest_connected
 from sparklink.segments import Array, position_in
 
@@ -23,7 +23,7 @@ _PER_SHARD = 1_000_000
 
 def entity_of(numbers: Array, first: int = 0) -> Array:
     """A new entity's id, from one of its records' numbers. It is short enough for a spreadsheet to keep."""
-    return first + home(numbers) * _PER_SHARD + (numbers & (1 << SHARD_SHIFT) - 1)
+    return first + shard_of(numbers) * _PER_SHARD + (numbers & (1 << SHARD_SHIFT) - 1)
 
 
 def first_unused(files: Sequence[File], first: int = 0) -> int:
@@ -54,25 +54,25 @@ def _forward(task: int, inbox: Inbox) -> Iterator[Parcel]:
 
 def _connect(task: int, inbox: Inbox) -> Iterator[Parcel]:
     records, lowest = lowest_connected(column(inbox["pairs"], "a"), column(inbox["pairs"], "b"))
-    yield from scatter("members", to_table(b=records, entity=entity_of(lowest)), home(records))
+    yield from scatter("members", to_table(b=records, entity=entity_of(lowest)), shard_of(records))
 
 
 def name_entities(
     engine: Engine, files: Sequence[File], members: Sequence[Port], lineage: Lineage | None = None
 ) -> tuple[Any, dict[str, int]]:
     """The table and the counts. `members` give a record `b`, at its shard, its `entity`; any other is its own."""
-    face, shards, sources = common_face(files), all_shards(files), [file.source for file in files]
-    inputs: dict[str, Any] = {str(k): file.faces for k, file in enumerate(files)} | {"members": members}
-    task = partial(_name, sources, face, lineage or Lineage(), shards)
+    output, shards, sources = common_output_type(files), all_shards(files), [file.source for file in files]
+    inputs: dict[str, Any] = {str(k): file.outputs for k, file in enumerate(files)} | {"members": members}
+    task = partial(_name, sources, output, lineage or Lineage(), shards)
     named = engine.run("decide", task, inputs, shards)
     counted = engine.collect(engine.defer("decide", _combinations, {"files": named["files"]}, shards), "counts")
     counts = name_combinations(sources, *(column(counted["counts"], name) for name in ("files", "entities")))
-    schema = _table("", pa.array([], face), np.zeros(0, np.int64)).schema
+    schema = _table("", pa.array([], output), np.zeros(0, np.int64)).schema
     return engine.table([named["entities"]], schema), counts
 
 
 def _name(
-    sources: list[str], face: pa.StructType, lineage: Lineage, shards: int, task: int, inbox: Inbox
+    sources: list[str], output: pa.StructType, lineage: Lineage, shards: int, task: int, inbox: Inbox
 ) -> Iterator[Parcel]:
     file, records = next((int(name), table) for name, table in inbox.items() if name != "members")
     entity = entity_of(column(records, NUMBER), lineage.first)
@@ -84,15 +84,15 @@ def _name(
     yield Parcel(
         "entities",
         task,
-        _table(sources[file], face_of(records, np.arange(len(records)), face), entity),
+        _table(sources[file], output_columns(records, np.arange(len(records)), output), entity),
     )
     yield from scatter(
         "files", to_table(entity=entity, file=np.full(len(entity), file, np.int8)), hashing.bucket(shards, entity)
     )
 
 
-def _table(source: str, faces: pa.Array, entity: Array) -> pa.Table:
-    ids, carried = shown(faces, "id", "")
+def _table(source: str, outputs: pa.Array, entity: Array) -> pa.Table:
+    ids, carried = shown(outputs, "id", "")
     ours = {"source": pa.repeat(source, len(entity)), **ids, "entity": entity}
     return pa.table(
         ours | {f"input_{name}" if name.lower() in ours else name: values for name, values in carried.items()}

@@ -11,9 +11,9 @@ import pyarrow as pa
 from sparklink import hashing
 from sparklink.decide import losses
 from sparklink.decide.clustering import Groups, evidence_of
-from sparklink.decide.partitions import LEAST_PROBABILITY, Partitions, log_odds_alone, sample_partitions
+from sparklink.decide.partitions import MIN_PROBABILITY, Partitions, log_odds_alone, sample_partitions
 from sparklink.engines.parcels import Inbox, Parcel, column, to_table
-from sparklink.pipeline.data.shards import home, report
+from sparklink.pipeline.data.shards import report, shard_of
 from sparklink.pipeline.data.tables import PairFormat
 from sparklink.segments import Array, position_in
 
@@ -21,7 +21,7 @@ MAX_WITNESSES = 3
 """A few identical records confirm one another. Many more are a row that was copied, or a blank form: counted in full,
 twenty rows with nothing but a given name would bind together everyone who has it."""
 
-_OF_AN_END = ("size", "files", "entity", "first", "copies", "face", "record")
+_OF_AN_END = ("size", "files", "entity", "first", "copies", "output", "record")
 
 
 @dataclass(frozen=True)
@@ -40,18 +40,18 @@ class Partitioning:
     format: PairFormat
 
     def file_of(self, numbers: Array) -> Array:
-        return self.file_of_shard[home(numbers)]
+        return self.file_of_shard[shard_of(numbers)]
 
     def bits_of(self, numbers: Array) -> Array:
         return np.array(self.bits, np.int64)[self.file_of(numbers)]
 
     def first_file_first(self, pairs: pa.Table) -> pa.Table:
-        """With each pair's faces in the order of their files, and their sources named."""
+        """With each pair's output columns in the order of their files, and their sources named."""
         files = np.array([self.file_of(column(pairs, f"record_{side}")) for side in "ab"])
-        faces, rows = _both(pairs, "face"), np.arange(len(pairs))
+        outputs, rows = _both(pairs, "output"), np.arange(len(pairs))
         columns = {}
         for side, end in zip("ab", (files[0] > files[1], files[0] <= files[1]), strict=True):
-            columns[f"face_{side}"] = faces.take(rows + end * len(pairs))
+            columns[f"output_{side}"] = outputs.take(rows + end * len(pairs))
             columns[f"source_{side}"] = pa.array(self.sources).take(files[end * 1, rows])
         return with_columns(pairs, **columns)
 
@@ -101,18 +101,18 @@ class Nodes:
         return [(one.name, one.type) for one in self.pairs.schema if one.name.rpartition("_")[0] not in _OF_AN_END]
 
 
-def partition_pairs(how: Partitioning, task: int, inbox: Inbox) -> Iterator[Parcel]:
+def partition_pairs(config: Partitioning, task: int, inbox: Inbox) -> Iterator[Parcel]:
     """Ports: `pairs`, with those that entities imply, and whether each is `scored` and `listed`; `draws`; `tally`."""
     pairs = inbox["pairs"]
     pairs = pairs.take(np.lexsort((column(pairs, "record_b"), column(pairs, "record_a"))))
     pairs = with_columns(pairs, scored=~column(pairs, "follows"))
     nodes, records = Nodes(pairs), np.array([column(pairs, f"record_{side}") for side in "ab"])
-    log_odds = log_odds_alone(records, how.bits_of(records[::-1]), column(pairs, "probability"))
-    groups, keys = Groups(nodes.own("size"), nodes.own("files")), hashing.mix(how.seed, nodes.numbers)
+    log_odds = log_odds_alone(records, config.bits_of(records[::-1]), column(pairs, "probability"))
+    groups, keys = Groups(nodes.own("size"), nodes.own("files")), hashing.mix(config.seed, nodes.numbers)
     a, b = nodes.ends
     evidence = evidence_of(log_odds, column(pairs, "known"))
     evidence = np.where(evidence > 0, evidence / _repetition(pairs), evidence)
-    found = sample_partitions(groups, keys, a, b, evidence, pairing=how.pairing, draws=how.draws)
+    found = sample_partitions(groups, keys, a, b, evidence, pairing=config.pairing, draws=config.draws)
 
     together = found.together.tocoo()
     given, sampled = np.minimum(a, b) * len(keys) + np.maximum(a, b), together.row * np.int64(len(keys)) + together.col
@@ -124,11 +124,11 @@ def partition_pairs(how: Partitioning, task: int, inbox: Inbox) -> Iterator[Parc
     follows = column(pairs, "follows")
     probability[follows] = np.where(groups.size > 1, 1, found.joined)[b[follows]]
 
-    listed = column(pairs, "known") | (is_new(pairs) & (probability >= how.min_probability))
+    listed = column(pairs, "known") | (is_new(pairs) & (probability >= config.min_probability))
     yield Parcel("pairs", task, with_columns(pairs, probability=probability, no_match=1 - probability, listed=listed))
     yield report("tally", probabilities=losses.histogram(probability[listed]).ravel())
-    if how.draws:
-        yield from _draws(how, task, pairs, a, b, found)
+    if config.draws:
+        yield from _draws(config, task, pairs, a, b, found)
 
 
 def is_new(pairs: pa.Table) -> Array:
@@ -145,12 +145,12 @@ def _repetition(pairs: pa.Table) -> Array:
 def _probability(pairs: pa.Table, sampled: Array) -> Array:
     """A known pair keeps its own. So does one that is no edge, unless other records put its two together."""
     own = column(pairs, "probability")
-    return np.where(column(pairs, "known") | ((own <= LEAST_PROBABILITY) & (sampled == 0)), own, sampled)
+    return np.where(column(pairs, "known") | ((own <= MIN_PROBABILITY) & (sampled == 0)), own, sampled)
 
 
-def _draws(how: Partitioning, task: int, pairs: pa.Table, a: Array, b: Array, found: Partitions) -> Iterator[Parcel]:
-    follows, shown = column(pairs, "follows"), how.first_file_first(pairs)
+def _draws(config: Partitioning, task: int, pairs: pa.Table, a: Array, b: Array, found: Partitions) -> Iterator[Parcel]:
+    follows, shown = column(pairs, "follows"), config.first_file_first(pairs)
     for number, label in enumerate(found.draws):
         together = np.where(follows, np.bincount(label)[label[b]] > 1, label[a] == label[b])
         drawn = with_columns(shown, draw=np.full(len(pairs), number, np.int32))
-        yield Parcel("draws", task, how.format.draws(drawn), np.flatnonzero(together))
+        yield Parcel("draws", task, config.format.draws(drawn), np.flatnonzero(together))

@@ -15,8 +15,8 @@ from sparklink.engines.base import Engine, Port, Stage
 from sparklink.engines.parcels import Inbox, Parcel, column, scatter, to_table
 from sparklink.models.base import Links
 from sparklink.pipeline.data.outcome import Decisions, histogram_in, tally_patterns
-from sparklink.pipeline.data.shards import File, all_shards, home, report
-from sparklink.pipeline.data.tables import PairFormat, with_decisions, with_face
+from sparklink.pipeline.data.shards import File, all_shards, report, shard_of
+from sparklink.pipeline.data.tables import PairFormat, with_decisions, with_output
 from sparklink.pipeline.deciding.components import by_component
 from sparklink.pipeline.deciding.entity_ids import entity_of
 from sparklink.segments import Array, numbered
@@ -28,7 +28,7 @@ class Deciding:
 
     decision: losses.Decision
     links: Links
-    copy_odds: float
+    duplicate_odds: float
     """The prior odds that one given record of B is a copy of another."""
     known: pa.Table
     """Candidates that did not come from a sampler."""
@@ -43,36 +43,38 @@ class Decided:
     decisions: Decisions
 
 
-def decide(engine: Engine, how: Deciding, a: File, b: File, candidates: Port) -> Decided:
+def decide(engine: Engine, config: Deciding, a: File, b: File, candidates: Port) -> Decided:
     shards = all_shards([a, b])
-    at_a = engine.defer("decide", partial(_at_a, how), {"records": a.faces, "pairs": candidates}, len(a.shards))
-    at_b = engine.run("decide", partial(_at_b, how), {"pairs": at_a["pairs"]}, len(b.shards))
+    at_a = engine.defer("decide", partial(_at_a, config), {"records": a.outputs, "pairs": candidates}, len(a.shards))
+    at_b = engine.run("decide", partial(_at_b, config), {"pairs": at_a["pairs"]}, len(b.shards))
     tallies = [engine.collect(at_b, "tally").get("tally")]
-    inputs = {"records": b.faces, "pairs": at_b["pairs"]}
+    inputs = {"records": b.outputs, "pairs": at_b["pairs"]}
     if tallies[0] is not None and (count := int(column(tallies[0], "contested").sum())):
         contested, tasks = by_component(engine, at_b["contested"], at_b["contested"], count, shards)
-        assigned = engine.run("decide", partial(_assign, how.links), {"pairs": contested}, tasks)
+        assigned = engine.run("decide", partial(_assign, config.links), {"pairs": contested}, tasks)
         inputs["won"] = assigned["won"]
-        tallies += [engine.collect(assigned, "tally")["tally"]] if how.decision.fdr else []
+        tallies += [engine.collect(assigned, "tally")["tally"]] if config.decision.fdr else []
     lowest = 0
-    if how.decision.fdr and tallies[0] is not None:
-        lowest = losses.lowest_bin(np.sum([histogram_in(tally, "won") for tally in tallies], axis=0), how.decision.fdr)
-    stage = engine.run("decide", partial(_finish, how, lowest), inputs, len(b.shards))
+    if config.decision.fdr and tallies[0] is not None:
+        lowest = losses.lowest_bin(
+            np.sum([histogram_in(tally, "won") for tally in tallies], axis=0), config.decision.fdr
+        )
+    stage = engine.run("decide", partial(_finish, config, lowest), inputs, len(b.shards))
     return Decided(stage, Decisions.of(engine.collect(stage, "decisions").get("decisions")))
 
 
-def _at_a(how: Deciding, task: int, inbox: Inbox) -> Iterator[Parcel]:
-    known = how.known.filter(home(column(how.known, "a")) == task)
+def _at_a(config: Deciding, task: int, inbox: Inbox) -> Iterator[Parcel]:
+    known = config.known.filter(shard_of(column(config.known, "a")) == task)
     pairs = pa.concat_tables([known, *([inbox["pairs"]] if "pairs" in inbox else [])]).combine_chunks()
     if not len(pairs):
         return
     a, b, probability, no_match, weight, tie = (
         column(pairs, name) for name in ("a", "b", "probability", "no_match", "weight", "tie")
     )
-    if how.links == "one-to-one":
-        tied, settled, _ = settle(a, b, weight, probability, how.copy_odds)
+    if config.links == "one-to-one":
+        tied, settled, _ = settle(a, b, weight, probability, config.duplicate_odds)
         tie, no_match, probability = tie | tied, np.clip(no_match + probability - settled, 0, 1), settled
-    gain = how.decision.gain(probability, no_match, tie)
+    gain = config.decision.gain(probability, no_match, tie)
     table = to_table(
         a=a,
         b=b,
@@ -83,15 +85,17 @@ def _at_a(how: Deciding, task: int, inbox: Inbox) -> Iterator[Parcel]:
         tie=tie,
         known=np.arange(len(pairs)) < len(known),
         gain=gain,
-        alone=is_alone(a, gain > 0) | (how.links != "one-to-one"),
+        alone=is_alone(a, gain > 0) | (config.links != "one-to-one"),
     )
-    yield from scatter("pairs", with_face(table, "a", inbox["records"], how.format.faces[0]), home(b))
+    yield from scatter("pairs", with_output(table, "a", inbox["records"], config.format.outputs[0]), shard_of(b))
 
 
-def _at_b(how: Deciding, task: int, inbox: Inbox) -> Iterator[Parcel]:
+def _at_b(config: Deciding, task: int, inbox: Inbox) -> Iterator[Parcel]:
     pairs = inbox["pairs"]
     contends = column(pairs, "gain") > 0
-    won = contends & column(pairs, "alone") & (is_alone(column(pairs, "b"), contends) | (how.links == "many-to-many"))
+    won = (
+        contends & column(pairs, "alone") & (is_alone(column(pairs, "b"), contends) | (config.links == "many-to-many"))
+    )
     yield Parcel("pairs", task, pairs.append_column("won", pa.array(won)))
     contested = pairs.select(["a", "b", "gain", "weight", "probability"]).append_column(
         "row", pa.array(np.arange(len(pairs)))
@@ -106,11 +110,11 @@ def _assign(links: Links, task: int, inbox: Inbox) -> Iterator[Parcel]:
     pairs = inbox["pairs"]
     a, b, gain, weight, probability = (column(pairs, name) for name in ("a", "b", "gain", "weight", "probability"))
     won = np.flatnonzero(verdicts.winners(links, a, b, gain, weight))
-    yield from scatter("won", pairs.select(["row"]), home(b[won]), won)
+    yield from scatter("won", pairs.select(["row"]), shard_of(b[won]), won)
     yield report("tally", won=losses.histogram(probability[won]).ravel())
 
 
-def _finish(how: Deciding, lowest_bin: int, task: int, inbox: Inbox) -> Iterator[Parcel]:
+def _finish(config: Deciding, lowest_bin: int, task: int, inbox: Inbox) -> Iterator[Parcel]:
     if "pairs" not in inbox:
         return
     pairs, records = inbox["pairs"], inbox["records"]
@@ -118,16 +122,18 @@ def _finish(how: Deciding, lowest_bin: int, task: int, inbox: Inbox) -> Iterator
     won, no_match = column(pairs, "won").copy(), column(pairs, "no_match")
     if "won" in inbox:
         won[column(inbox["won"], "row")] = True
-    found = verdicts.of_links(how.decision, how.links, won, lowest_bin, b=b, probability=probability, no_match=no_match)
-    link, review, is_open = found.link, found.review, losses.is_open(b, found.link, how.links != "many-to-many")
+    found = verdicts.of_links(
+        config.decision, config.links, won, lowest_bin, b=b, probability=probability, no_match=no_match
+    )
+    link, review, is_open = found.link, found.review, losses.is_open(b, found.link, config.links != "many-to-many")
     order = np.lexsort((a, -probability, b))
-    pairs = with_face(pairs, "b", records, how.format.faces[1])
-    yield Parcel("candidates", task, how.format.candidates(pairs, link, review), order)
+    pairs = with_output(pairs, "b", records, config.format.outputs[1])
+    yield Parcel("candidates", task, config.format.candidates(pairs, link, review), order)
     yield Parcel("ends", task, pairs.select(["a", "b"]), order)
-    yield Parcel("links", task, how.format.links(pairs), order[link[order]])
+    yield Parcel("links", task, config.format.links(pairs), order[link[order]])
     linked = to_table(a=a[link], b=b[link], entity=entity_of(a[link]))
     yield Parcel("linked", task, linked)
-    yield from scatter("linked_a", linked.select(["a"]), home(a[link]))
+    yield from scatter("linked_a", linked.select(["a"]), shard_of(a[link]))
     yield _tally(pairs, b, link, review, is_open)
     yield tally_patterns(column(pairs, "pattern")[link & ~column(pairs, "known")])
 

@@ -16,21 +16,21 @@ from sparklink.spec.passes import Pass
 class Agreement:
     """Sets of fields are (F,) Booleans, and the properties of the patterns are (patterns, F)."""
 
-    one: Pass
+    link_pass: Pass
     patterns: Array
 
     @cached_property
     def level(self) -> Array:
-        return self.one.layout.digits(self.patterns)
+        return self.link_pass.layout.digits(self.patterns)
 
     @cached_property
     def present(self) -> Array:
-        return self.level < np.array(self.one.layout.sizes)
+        return self.level < np.array(self.link_pass.layout.sizes)
 
     @cached_property
     def agrees(self) -> Array:
         """At any level but the last."""
-        return self.level < np.array(self.one.layout.sizes) - 1
+        return self.level < np.array(self.link_pass.layout.sizes) - 1
 
     @cached_property
     def differs(self) -> Array:
@@ -38,10 +38,10 @@ class Agreement:
 
     @cached_property
     def distinguishing(self) -> Array:
-        return self.one.method.field_traits(self.one.setting) >= 0
+        return self.link_pass.method.field_traits(self.link_pass.context) >= 0
 
     def with_role(self, roles: Collection[Role]) -> Array:
-        return np.array([field.role in roles for field in self.one.fields])
+        return np.array([field.role in roles for field in self.link_pass.fields])
 
     def named(self, fields: Array) -> str:
-        return in_words([repr(self.one.fields[k].name) for k in np.flatnonzero(fields)])
+        return in_words([repr(self.link_pass.fields[k].name) for k in np.flatnonzero(fields)])

@@ -11,9 +11,9 @@ from sparklink.pipeline.describing.link_checks import MUCH, ONE_READING
 from sparklink.pipeline.scoring.one_pass import Planned
 from sparklink.segments import Array
 
-FEWEST_RECORDS = 10
+MIN_RECORDS = 10
 """Fewer of the pilot's records than this are no group."""
-FEWEST_PAIRS = 1000
+MIN_PAIRS = 1000
 """Among fewer, it is no surprise if none agrees on a field."""
 LARGE_GROUP = 0.1
 """Its least size, for each record that is likely to be linked."""
@@ -22,7 +22,7 @@ SINGLES_OUT = 0.02
 
 
 def check_fit(planned: Planned) -> Iterator[str]:
-    one, fit, pilot = planned.one, planned.piloted.fit, planned.piloted.pilot
+    link_pass, fit, pilot = planned.link_pass, planned.pilot_result.fit, planned.pilot_result.pilot
     if fit.contested > MUCH:
         yield (
             f"{ONE_READING} {fit.contested:.0%} of them would change under another that is as"
@@ -31,12 +31,12 @@ def check_fit(planned: Planned) -> Iterator[str]:
         )
     if pilot is None:
         return
-    for field, pairs in zip(one.fields, one.layout.by_field(pilot.level_pairs), strict=True):
-        if pairs.sum() >= FEWEST_PAIRS and not pairs[:-1].any() and not one.setting.one_file:
+    for field, pairs in zip(link_pass.fields, link_pass.layout.by_field(pilot.level_pairs), strict=True):
+        if pairs.sum() >= MIN_PAIRS and not pairs[:-1].any() and not link_pass.context.one_file:
             yield f"Field {field.name!r}: no pair of the pilot agrees on it at all. Check how each file writes it."
-    if not one.needs.within_files:
+    if not link_pass.requirements.within_files:
         return
-    equals = planned.a.count * float(np.exp(fit.u.log_density(one.layout.indicators(np.zeros(1, np.int64)))[0]))
+    equals = planned.a.count * float(np.exp(fit.u.log_density(link_pass.layout.indicators(np.zeros(1, np.int64)))[0]))
     if equals >= 1:
         yield (
             f"The fields cannot identify anyone: by chance alone, a record agrees in all of them with {equals:,.1f}"
@@ -47,11 +47,14 @@ def check_fit(planned: Planned) -> Iterator[str]:
 
 
 def _left_unlinked(planned: Planned, pilot: Pilot) -> Iterator[str]:
-    one, fit, heads = planned.one, planned.piloted.fit, pilot.cells.take(pilot.cells.firsts)
-    cells, matches = Agreement(one, heads.pattern), cell_matches(pilot, fit, one.setting.links == "many-to-many")
-    is_linked, all_pairs = np.bincount(heads.b, matches) > 0.5, Agreement(one, pilot.totals.pattern)
-    strangers = fit.u.levels[np.argmax(fit.u.shares), one.layout.starts]
-    scale, needed = planned.b.count / len(pilot.n_a), max(FEWEST_RECORDS, LARGE_GROUP * is_linked.sum())
+    link_pass, fit, heads = planned.link_pass, planned.pilot_result.fit, pilot.cells.take(pilot.cells.firsts)
+    cells, matches = (
+        Agreement(link_pass, heads.pattern),
+        cell_matches(pilot, fit, link_pass.context.links == "many-to-many"),
+    )
+    is_linked, all_pairs = np.bincount(heads.b, matches) > 0.5, Agreement(link_pass, pilot.totals.pattern)
+    strangers = fit.u.levels[np.argmax(fit.u.shares), link_pass.layout.starts]
+    scale, needed = planned.b.count / len(pilot.n_a), max(MIN_RECORDS, LARGE_GROUP * is_linked.sum())
 
     def unlinked(fields: Array) -> int:
         """The records with no likely match, but with a partner at the closest level of all these fields."""
@@ -60,7 +63,7 @@ def _left_unlinked(planned: Planned, pilot: Pilot) -> Iterator[str]:
         count = np.count_nonzero(~is_linked[np.unique(heads.b[in_cells])]) + hopeless
         return round(count * scale) if count >= needed else 0
 
-    if split := unlinked(np.ones(len(one.fields), dtype=bool)):
+    if split := unlinked(np.ones(len(link_pass.fields), dtype=bool)):
         yield (
             f"Identical records were split: about {split:,} records are not linked, though another agrees with them in"
             " every field. The model takes such agreement for chance. Add fields, or lower `decide.threshold`."

@@ -12,7 +12,7 @@ from sparklink.pipeline.scoring.one_pass import Planned
 from sparklink.roles.vocabulary import Role
 from sparklink.segments import Array
 
-FEWEST_LINKS = 3
+MIN_LINKS = 3
 """Fewer odd links than this are left to a review."""
 NOTABLE = 0.02
 """The share of the links from which their being wrong would show in the precision."""
@@ -33,25 +33,25 @@ nickname replaces a name more often than a mistake does a whole date."""
 
 def check_links(engine: Engine, planned: Planned, decided: Stage) -> Iterator[str]:
     totals = totals_in(engine.collect(decided, "patterns").get("patterns"))
-    links, count = Agreement(planned.one, totals.pattern), totals.count
+    links, count = Agreement(planned.link_pass, totals.pattern), totals.count
     if not count.sum():
         return
-    if planned.piloted.pilot is None:
+    if planned.pilot_result.pilot is None:
         yield from _misfit(planned, links, count)
-    if any(field.role for field in planned.one.fields):
+    if any(field.role for field in planned.link_pass.fields):
         yield from _on_shared_fields(links, count)
         yield from _twins_and_juniors(planned, links, count)
-        if planned.one.setting.links == "many-to-many":
+        if planned.link_pass.context.links == "many-to-many":
             yield from _like_names(links, count)
 
 
 def _is_notable(some: float, count: Array) -> bool:
-    return some >= max(FEWEST_LINKS, NOTABLE * count.sum())
+    return some >= max(MIN_LINKS, NOTABLE * count.sum())
 
 
 def _misfit(planned: Planned, links: Agreement, count: Array) -> Iterator[str]:
     """Links are the matches that agree best, so if even they differ twice as often as the saved m says, it is wrong."""
-    expected = 1 - planned.piloted.fit.m.pooled[planned.one.layout.starts]
+    expected = 1 - planned.pilot_result.fit.m.pooled[planned.link_pass.layout.starts]
     seen, inexact = count @ links.present, count @ (links.present & (links.level > 0))
     tolerated = expected + np.maximum(np.minimum(expected, (1 - expected) / 2), NOTABLE)
     is_worse = bdtrc(inexact - 1, seen, np.minimum(tolerated, 1)) < UNLIKELY
@@ -80,9 +80,9 @@ def _twins_and_juniors(planned: Planned, links: Agreement, count: Array) -> Iter
 
     Between files without duplicates such people are learnt, so it takes many more of them to be worth a warning.
     """
-    u, family = planned.piloted.fit.u, planned.one.layout.starts[links.with_role({"surname", "address"})]
+    u, family = planned.pilot_result.fit.u, planned.link_pass.layout.starts[links.with_role({"surname", "address"})]
     relatives = (u.shares @ u.levels[:, family].prod(axis=1) - u.pooled[family].prod()) * planned.a.count
-    least = max(FEWEST_LINKS, (NOTABLE if planned.one.setting.links == "many-to-many" else MUCH) * count.sum())
+    least = max(MIN_LINKS, (NOTABLE if planned.link_pass.context.links == "many-to-many" else MUCH) * count.sum())
     for role, (who, for_each_slip) in _LOOK_ALIKES.items():
         fields = links.with_role({role})
         if relatives < RELATIVES or not fields.any():
@@ -98,11 +98,11 @@ def _twins_and_juniors(planned: Planned, links: Agreement, count: Array) -> Iter
 
 def _like_names(links: Agreement, count: Array) -> Iterator[str]:
     """In one file, the data cannot say whether like names are one thing in other words, or two of a series."""
-    cuts = [np.array(field.comparator.cosine_cuts) for field in links.one.fields]
+    cuts = [np.array(field.comparator.cosine_cuts) for field in links.link_pass.fields]
     texts = links.distinguishing & np.array([len(one) > 0 for one in cuts])
     close_levels = np.array([np.count_nonzero(one >= SAME_NAME_COSINE) for one in cuts])
     some = count @ (links.level >= close_levels)[:, texts].all(axis=1) if texts.any() else 0
-    if some > MUCH * count.sum() and some >= FEWEST_LINKS:
+    if some > MUCH * count.sum() and some >= MIN_LINKS:
         yield (
             f"{ONE_READING} {some / count.sum():.0%} of them are only alike in {links.named(texts)}, and may as well be"
             " different things, such as models of one product. The expected precision does not allow for that. Review"

@@ -14,9 +14,9 @@ from sparklink.errors import InputError
 from sparklink.models.core.data import Fit
 from sparklink.models.mixture.adjustment import MixtureAdjustment
 from sparklink.models.mixture.describe import matches_in_words, non_matches_in_words
-from sparklink.models.saved import Fixed
+from sparklink.models.saved import SavedModel
 from sparklink.pipeline.scoring.one_pass import Planned, Scored
-from sparklink.pipeline.scoring.pilot import Piloted
+from sparklink.pipeline.scoring.pilot import PilotResult
 from sparklink.segments import Array
 from sparklink.spec.job import Job
 from sparklink.spec.passes import Pass
@@ -30,33 +30,42 @@ def model_document(job: Job, passes: list[dict[str, Any]]) -> dict[str, Any]:
 
 def describe_fit(scored: Scored) -> dict[str, Any]:
     planned = scored.planned
-    one, piloted = planned.one, planned.piloted
-    layout, m, u = one.layout, piloted.fit.m.pooled, piloted.fit.u.pooled
+    link_pass, pilot_result = planned.link_pass, planned.pilot_result
+    layout, m, u = link_pass.layout, pilot_result.fit.m.pooled, pilot_result.fit.u.pooled
     if "sums" in scored.sums:
         m, u = (layout.normalise(column(scored.sums["sums"], name).sum(axis=0)) for name in "mu")
     return {
         "pass": scored.number,
         "files": [planned.a.source, planned.b.source],
-        "model": one.method.name,
-        "blocking": [[key.options.model_dump(mode="json") for key in rule.keys] for rule in one.rules],
-        "blocking_loss": {"lost": piloted.lost, "of": piloted.seen, "is_lower_bound": not piloted.saw_all},
+        "model": link_pass.method.name,
+        "blocking": [[key.options.model_dump(mode="json") for key in rule.keys] for rule in link_pass.rules],
+        "blocking_loss": {
+            "lost": pilot_result.lost,
+            "of": pilot_result.seen,
+            "is_lower_bound": not pilot_result.saw_all,
+        },
         "match_rate": float(scored.chains.mean() / planned.b.count),
-        "duplicates": list(piloted.fit.copies),
+        "duplicates": list(pilot_result.fit.duplicate_rates),
         "classes": describe_classes(planned),
-        "pairing": piloted.fit.pairing,
-        **piloted.fit.adjustment.as_json(one.setting.names),
+        "pairing": pilot_result.fit.pairing,
+        **pilot_result.fit.adjustment.as_json(link_pass.context.names),
         "fields": {
             field.name: {"role": field.role, "levels": field.labels, "m": of_m.tolist(), "u": of_u.tolist()}
             | ({"common": field.comparator.common} if isinstance(field.comparator.common, tuple) else {})
             | ({"learnt": learnt} if (learnt := field.comparator.learnt) else {})
-            for field, of_m, of_u in zip(one.fields, layout.by_field(m), layout.by_field(u), strict=True)
+            for field, of_m, of_u in zip(link_pass.fields, layout.by_field(m), layout.by_field(u), strict=True)
         },
     }
 
 
 def describe_classes(planned: Planned) -> list[dict[str, Any]]:
     """The pooled fit's classes of matches, then of non-matches; none for a model that has no classes."""
-    one, fit, layout, names = planned.one, planned.piloted.fit, planned.one.layout, planned.one.setting.names
+    link_pass, fit, layout, names = (
+        planned.link_pass,
+        planned.pilot_result.fit,
+        planned.link_pass.layout,
+        planned.link_pass.context.names,
+    )
     kinds = (
         ("match", fit.m, matches_in_words(layout, names, fit)),
         ("non-match", fit.u, non_matches_in_words(layout, names, fit, planned.a.count)),
@@ -72,7 +81,7 @@ def describe_classes(planned: Planned) -> list[dict[str, Any]]:
         }
         for kind, classes, words in kinds
         for k in np.argsort(-classes.shares, kind="stable")
-        if one.needs.within_files
+        if link_pass.requirements.within_files
     ]
 
 
@@ -92,43 +101,51 @@ def fit_of(saved: dict[str, Any], names: Sequence[str]) -> Fit:
         u=both[1],
         match_rate=float(np.clip(saved["match_rate"], 0.01, 0.99)),
         matches=0.0,
-        copies=(saved["duplicates"][0], saved["duplicates"][1]),
+        duplicate_rates=(saved["duplicates"][0], saved["duplicates"][1]),
         adjustment=MixtureAdjustment.from_json(saved, names),
         pairing=float(saved.get("pairing", 0.0)),  # Format 1 has none.
     )
 
 
-def from_saved(document: dict[str, Any], one: Pass, number: int, sources: tuple[str, str]) -> Piloted:
+def from_saved(document: dict[str, Any], link_pass: Pass, number: int, sources: tuple[str, str]) -> PilotResult:
     """A pass as its pilot would leave it, from the saved fit of the same files or else of the likest ones."""
     try:
         fits = [saved for saved in document["passes"] if saved["pass"] == number]
         if not fits:
             raise InputError(f"the saved model has no fit for pass {number}")
         saved = max(
-            fits, key=lambda one: (set(one["files"]) == set(sources), len(set(one["files"])) == len(set(sources)))
+            fits,
+            key=lambda link_pass: (
+                set(link_pass["files"]) == set(sources),
+                len(set(link_pass["files"])) == len(set(sources)),
+            ),
         )
-        return _take_up(saved, one, turned=saved["files"][0] != sources[0])
+        return _take_up(saved, link_pass, turned=saved["files"][0] != sources[0])
     except (KeyError, TypeError, IndexError) as error:
         raise InputError(f"the saved model is damaged, or is not one of two-file links: it lacks {error}") from None
 
 
-def _take_up(saved: dict[str, Any], one: Pass, turned: bool) -> Piloted:
-    if {name: field["levels"] for name, field in saved["fields"].items()} != {f.name: f.labels for f in one.fields}:
+def _take_up(saved: dict[str, Any], link_pass: Pass, turned: bool) -> PilotResult:
+    if {name: field["levels"] for name, field in saved["fields"].items()} != {
+        f.name: f.labels for f in link_pass.fields
+    }:
         raise InputError("the job's fields and levels are not those of the saved model; leave the job out, or fit anew")
-    if saved["model"] != one.method.name:
-        raise InputError(f"the saved model is {saved['model']}, but the job asks for {one.method.name}")
-    fields = tuple(_as_saved(field, saved["fields"][field.name]) for field in one.fields)
+    if saved["model"] != link_pass.method.name:
+        raise InputError(f"the saved model is {saved['model']}, but the job asks for {link_pass.method.name}")
+    fields = tuple(_as_saved(field, saved["fields"][field.name]) for field in link_pass.fields)
     rules = tuple(
-        Rule(tuple(Key.bind(KeyOptions.parse(key), fields, one.setting.default) for key in keys))
+        Rule(tuple(Key.bind(KeyOptions.parse(key), fields, link_pass.context.default) for key in keys))
         for keys in saved["blocking"]
     )
-    asked, kept = ([[key.options for key in rule.keys] for rule in some] for some in (one.rules, rules))
+    asked, kept = ([[key.options for key in rule.keys] for rule in some] for some in (link_pass.rules, rules))
     if asked and asked != kept and not any(key.kmeans for keys in asked for key in keys):
         raise InputError("the job's blocking is not that of the saved model; leave the job out, or fit anew")
-    fit, loss = fit_of(saved, one.setting.names), saved["blocking_loss"]
-    fit = replace(fit, copies=(fit.copies[1], fit.copies[0])) if turned else fit
-    one = replace(one, setting=replace(one.setting, fields=fields), rules=rules, method=Fixed.of(one.model))
-    return Piloted(one, fit, None, loss["lost"], loss["of"], not loss["is_lower_bound"], 0.0)
+    fit, loss = fit_of(saved, link_pass.context.names), saved["blocking_loss"]
+    fit = replace(fit, duplicate_rates=(fit.duplicate_rates[1], fit.duplicate_rates[0])) if turned else fit
+    link_pass = replace(
+        link_pass, context=replace(link_pass.context, fields=fields), rules=rules, method=SavedModel.of(link_pass.model)
+    )
+    return PilotResult(link_pass, fit, None, loss["lost"], loss["of"], not loss["is_lower_bound"], 0.0)
 
 
 def _as_saved(field: Field, saved: dict[str, Any]) -> Field:

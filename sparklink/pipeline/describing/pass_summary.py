@@ -28,56 +28,68 @@ _ADVICE = {
 
 
 def describe_blocking(planned: Planned) -> dict[str, Any]:
-    piloted = planned.piloted
+    pilot_result = planned.pilot_result
     return {
         "rules": [
             {
                 "rule": str(rule),
-                "blocks": census.blocks,
-                "pairs": census.pairs,
-                "blocks_by_decade": np.trim_zeros(census.histogram, "b").tolist(),
+                "blocks": rule_blocks.blocks,
+                "pairs": rule_blocks.pairs,
+                "blocks_by_decade": np.trim_zeros(rule_blocks.histogram, "b").tolist(),
             }
-            for rule, census in zip(planned.one.rules, planned.censuses, strict=True)
+            for rule, rule_blocks in zip(planned.link_pass.rules, planned.blocks_by_rule, strict=True)
         ],
-        "expected_loss": piloted.lost / piloted.seen if piloted.seen else 0.0,
-        "loss_is_lower_bound": not piloted.saw_all,
+        "expected_loss": pilot_result.lost / pilot_result.seen if pilot_result.seen else 0.0,
+        "loss_is_lower_bound": not pilot_result.saw_all,
     }
 
 
-def describe_pass(done: Scored) -> dict[str, Any]:
-    planned, commonest = done.planned, totals_in(done.compared.get("commonest"))
-    one, a, b, pilot, fit = planned.one, planned.a, planned.b, planned.piloted.pilot, planned.piloted.fit
+def describe_pass(scored_pass: Scored) -> dict[str, Any]:
+    planned, commonest = scored_pass.planned, totals_in(scored_pass.compared.get("commonest"))
+    link_pass, a, b, pilot, fit = (
+        planned.link_pass,
+        planned.a,
+        planned.b,
+        planned.pilot_result.pilot,
+        planned.pilot_result.fit,
+    )
     top = np.argsort(-commonest.count, kind="stable")[:COMMONEST]
-    looked = one.needs.within_files and pilot and not one.setting.one_file
+    looked = link_pass.requirements.within_files and pilot and not link_pass.context.one_file
     return {
-        "pass": done.number,
-        "model": one.method.name,
+        "pass": scored_pass.number,
+        "model": link_pass.method.name,
         "files": [a.source, b.source],
         "records": [a.count, b.count],
-        "pairs_compared": done.pairs,
+        "pairs_compared": scored_pass.pairs,
         "blocking": describe_blocking(planned),
         "pilot": {"records": len(pilot.n_a), "matches": fit.matches} if pilot else None,
         "classes": [described["description"] for described in describe_classes(planned)],
-        "duplicates": dict(zip((a.source, b.source), fit.copies, strict=True)) if looked else {},
-        "convergence": _convergence(done),
-        "levels": dict(zip(one.setting.names, one.layout.sizes, strict=True)),
+        "duplicates": dict(zip((a.source, b.source), fit.duplicate_rates, strict=True)) if looked else {},
+        "convergence": _convergence(scored_pass),
+        "levels": dict(zip(link_pass.context.names, link_pass.layout.sizes, strict=True)),
         "commonest_patterns": [
-            {"levels": levels, "pairs": int(pairs) // done.orders}
-            for levels, pairs in zip(_levels(one.layout, commonest.pattern[top]), commonest.count[top], strict=True)
+            {"levels": levels, "pairs": int(pairs) // scored_pass.orders}
+            for levels, pairs in zip(
+                _levels(link_pass.layout, commonest.pattern[top]), commonest.count[top], strict=True
+            )
         ],
     }
 
 
-def _convergence(done: Scored) -> dict[str, Any] | None:
+def _convergence(scored_pass: Scored) -> dict[str, Any] | None:
     """Of the number of matches; None if there was no chain to speak of."""
-    r_hat, effective = convergence(done.chains[..., None])
-    if "sums" not in done.sums or np.isnan(column(done.sums["sums"], "r_hat")).all() or np.isnan(r_hat[0]):
+    r_hat, effective = convergence(scored_pass.chains[..., None])
+    if (
+        "sums" not in scored_pass.sums
+        or np.isnan(column(scored_pass.sums["sums"], "r_hat")).all()
+        or np.isnan(r_hat[0])
+    ):
         return None
     return {
         "r_hat": float(r_hat[0]),
         "effective_draws": float(effective[0]),
-        "highest_block_r_hat": float(np.nanmax(column(done.sums["sums"], "r_hat"))),
-        "trace": done.chains[:, :: -(-done.chains.shape[1] // TRACE_POINTS)].tolist(),
+        "highest_block_r_hat": float(np.nanmax(column(scored_pass.sums["sums"], "r_hat"))),
+        "trace": scored_pass.chains[:, :: -(-scored_pass.chains.shape[1] // TRACE_POINTS)].tolist(),
     }
 
 
@@ -86,30 +98,36 @@ def _levels(layout: Layout, patterns: Array) -> list[list[int | None]]:
     return [[None if digit == size else digit for digit, size in zip(row, layout.sizes, strict=True)] for row in rows]
 
 
-def warnings_of(done: Scored) -> Iterator[str]:
-    planned, piloted = done.planned, done.planned.piloted
-    one, b = planned.one, planned.b
-    if not any(census.blocks for census in planned.censuses):
-        if piloted.pilot or b.count > 1000:
+def warnings_of(scored_pass: Scored) -> Iterator[str]:
+    planned, pilot_result = scored_pass.planned, scored_pass.planned.pilot_result
+    link_pass, b = planned.link_pass, planned.b
+    if not any(rule_blocks.blocks for rule_blocks in planned.blocks_by_rule):
+        if pilot_result.pilot or b.count > 1000:
             yield "No block has records of both files, so no pair was compared. Check the blocking keys."
         return
-    if len(one.rules) == 1 and not one.rules[0].window and (left := b.count - planned.censuses[0].compared_b):
+    if (
+        len(link_pass.rules) == 1
+        and not link_pass.rules[0].window
+        and (left := b.count - planned.blocks_by_rule[0].compared_b)
+    ):
         yield f"{left:,} records of {b.label} are in no block with records to compare, so they cannot be linked."
-    for file, share, is_many in zip((planned.a, b), piloted.fit.copies, ("to-many", "many-to"), strict=True):
-        if share and is_many not in one.setting.links:
+    for file, share, is_many in zip(
+        (planned.a, b), pilot_result.fit.duplicate_rates, ("to-many", "many-to"), strict=True
+    ):
+        if share and is_many not in link_pass.context.links:
             yield (
                 f"About {share:.1%} of the records of {file.label} have a duplicate in the same file, and only one copy"
                 f" is linked. To gather all copies, put `duplicates: [{file.source}]` in the job."
             )
-    if piloted.lost > max(0.02 * piloted.seen, 3) and not (one.within or one.across):
-        share = piloted.lost / piloted.seen
+    if pilot_result.lost > max(0.02 * pilot_result.seen, 3) and not (link_pass.within or link_pass.across):
+        share = pilot_result.lost / pilot_result.seen
         yield f"Blocking loses about {share:.1%} of the matches. Add rules, or use `auto` with higher `limits`."
     yield from check_fit(planned)
-    if "sums" in done.sums:
-        counts, troubled = column(done.sums["sums"], "troubled").sum(axis=0), done.sums["troubled"]
+    if "sums" in scored_pass.sums:
+        counts, troubled = column(scored_pass.sums["sums"], "troubled").sum(axis=0), scored_pass.sums["troubled"]
         for kind in np.flatnonzero(counts):
             names = list(dict.fromkeys(troubled.filter(column(troubled, "kind") == kind)["block"].to_pylist()))
             total = None if counts[kind] <= 5 or len(names) < 5 else int(counts[kind])
             advice = _ADVICE[TROUBLES[kind]]
-            advice = advice.replace(", or the model mixture", "") if one.needs.within_files else advice
+            advice = advice.replace(", or the model mixture", "") if link_pass.requirements.within_files else advice
             yield f"Fit of block {in_words(names, 5, total)}: {TROUBLES[kind]}. {advice}"

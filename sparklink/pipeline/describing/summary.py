@@ -58,8 +58,8 @@ def summarise(
         **outcome.more,
         "missing": {
             field.name: {file.source: 1 - file.present[field.inputs[0].name] / file.count for file in files}
-            for one in passes_of(request.job)
-            for field in one.fields
+            for link_pass in passes_of(request.job)
+            for field in link_pass.fields
         },
         "engine": engine.name,
         "seed": request.seed,

@@ -14,9 +14,9 @@ from sparklink.engines.base import Engine, Port
 from sparklink.engines.parcels import Inbox, Parcel, column, scatter, to_table
 from sparklink.errors import InputError
 from sparklink.pipeline.data.request import Earlier
-from sparklink.pipeline.data.shards import ID, NUMBER, File, all_shards, home, report
+from sparklink.pipeline.data.shards import ID, NUMBER, File, all_shards, report, shard_of
 from sparklink.pipeline.reading.identical import Identical, find_identical
-from sparklink.pipeline.reading.read import shard_of
+from sparklink.pipeline.reading.read import shard_of_id
 from sparklink.records.cleaning.columns import as_text
 from sparklink.segments import Array, numbered, or_by, sum_by
 
@@ -74,7 +74,7 @@ def _to_shards(shards: dict[str, range], task: int, batch: pa.Table, position: A
         rows = batch.filter(pc.equal(batch["source"], source))
         ids = as_text(rows["id"].combine_chunks())
         yield from scatter(
-            "entities", to_table(id=ids, entity=column(rows, "entity")), shard_of(hashing.hash_values(ids), its)
+            "entities", to_table(id=ids, entity=column(rows, "entity")), shard_of_id(hashing.hash_values(ids), its)
         )
 
 
@@ -105,4 +105,4 @@ def _describe(task: int, inbox: Inbox) -> Iterator[Parcel]:
     files = or_by(group, column(inbox["members"], "files"), len(first))
     size = sum_by(group, column(inbox["members"], "size"), len(first))
     table = to_table(b=b, entity=entity, node=b[first][group], size=size[group], files=files[group])
-    yield from scatter("members", table, home(b))
+    yield from scatter("members", table, shard_of(b))

@@ -9,7 +9,7 @@ import numpy as np
 from sparklink import hashing
 from sparklink.engines.base import Engine, Port
 from sparklink.engines.parcels import Inbox, Parcel, column, scatter, to_table
-from sparklink.pipeline.data.shards import ID, NUMBER, File, all_shards, home, report
+from sparklink.pipeline.data.shards import ID, NUMBER, File, all_shards, report, shard_of
 from sparklink.pipeline.reading.subsets import subset
 from sparklink.segments import Array, is_first
 
@@ -62,8 +62,8 @@ def _count_copies(task: int, inbox: Inbox) -> Iterator[Parcel]:
     number, place = number[order], np.arange(len(order))
     first = np.maximum.accumulate(place * is_first(row[order]))
     surplus = np.flatnonzero(place - first >= KEPT_COPIES)
-    yield from scatter("surplus", to_table(a=number, b=number[first]), home(number[surplus]), surplus)
+    yield from scatter("surplus", to_table(a=number, b=number[first]), shard_of(number[surplus]), surplus)
     copies = np.minimum(np.bincount(first)[first], KEPT_COPIES)
     kept = np.flatnonzero((copies > 1) & (place - first < KEPT_COPIES))
-    yield from scatter("kept", to_table(b=number, first=number[first], copies=copies), home(number[kept]), kept)
+    yield from scatter("kept", to_table(b=number, first=number[first], copies=copies), shard_of(number[kept]), kept)
     yield report("count", records=len(surplus))

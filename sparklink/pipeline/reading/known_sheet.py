@@ -18,7 +18,7 @@ from sparklink.records.formats.whole_files import ExcelSource
 from sparklink.segments import Array, numbered
 from sparklink.store.spreadsheet import unguarded
 
-MOST_PAIRS = 1_000_000
+MAX_PAIRS = 1_000_000
 
 _ANSWERS = {
     **dict.fromkeys(["1", "true", "yes", "1.0", "y", "match", "link"], 1),
@@ -35,8 +35,8 @@ def read_known(
     A record may match several of a file that `repeats`; with `within`, so may a record of that file itself.
     """
     id_a, id_b, verdict = read_verdicts(source)
-    if len(verdict) > MOST_PAIRS:
-        raise InputError(f"{source.label} has more than the limit of {MOST_PAIRS:,} pairs")
+    if len(verdict) > MAX_PAIRS:
+        raise InputError(f"{source.label} has more than the limit of {MAX_PAIRS:,} pairs")
     decided = np.flatnonzero(verdict >= 0)
     ids, file = pa.concat_arrays([id_a.take(decided), id_b.take(decided)]), _files_of(source, files, len(verdict))
     file, is_match = file[:, decided], verdict[decided] == 1

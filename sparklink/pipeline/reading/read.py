@@ -78,7 +78,7 @@ def read_files(engine: Engine, sources: Sequence[Source], job: Job) -> tuple[lis
         columns = list(dict.fromkeys([*filter(None, [reading.id_column]), *reading.columns, *reading.carried.values()]))
         batches = engine.scan("read", source, columns, partial(_clean, reading))
         try:
-            tallies = engine.collect(batches, "tally", "face")
+            tallies = engine.collect(batches, "tally", "output")
         except pa.ArrowInvalid:
             raise InputError(f"{source.label}: its files differ in the type of the id or of a carried column") from None
         if "tally" not in tallies:
@@ -97,8 +97,8 @@ def read_files(engine: Engine, sources: Sequence[Source], job: Job) -> tuple[lis
 
 
 def _clean(reading: _Reading, task: int, batch: pa.Table, position: Array) -> Iterator[Parcel]:
-    face = {ID: _ids(reading, batch) if reading.id_column else pa.array(position)}
-    face |= {CARRIED + name: _plain(batch[header]) for name, header in reading.carried.items()}
+    output = {ID: _ids(reading, batch) if reading.id_column else pa.array(position)}
+    output |= {CARRIED + name: _plain(batch[header]) for name, header in reading.carried.items()}
     columns: dict[str, pa.Array] = {}
     counts = {}
     for k, (wanted, name) in enumerate(zip(reading.inputs, reading.columns, strict=True)):
@@ -108,8 +108,8 @@ def _clean(reading: _Reading, task: int, batch: pa.Table, position: Array) -> It
             raise InputError(f"{reading.label}, column {name!r}: {error}") from None
         columns |= {wanted.name: cleaned.first} | ({} if wanted.is_text else {_SECOND + wanted.name: cleaned.second})
         counts[f"counts{k}"] = cleaned.counts
-    yield Parcel("rows", task, pa.table(face | columns))
-    yield Parcel("face", 0, pa.table(face).schema.empty_table())
+    yield Parcel("rows", task, pa.table(output | columns))
+    yield Parcel("output", 0, pa.table(output).schema.empty_table())
     yield report("tally", task=task, partition=position[0] >> PARTITION_SHIFT, rows=len(batch), **counts)
 
 
@@ -166,15 +166,15 @@ def _shard(
         source_name(reading.file),
         reading.label,
         stage["records"].staying(shards),
-        stage["faces"],
+        stage["outputs"],
         count,
         shards,
-        pa.struct(tallies["face"].schema),
+        pa.struct(tallies["output"].schema),
         present,
     )
 
 
-def shard_of(id_hashes: Array, shards: range) -> Array:
+def shard_of_id(id_hashes: Array, shards: range) -> Array:
     return shards[0] + hashing.bucket(len(shards), id_hashes)
 
 
@@ -191,7 +191,7 @@ def _deal(
             [rows_before[position >> PARTITION_SHIFT] + (position & (1 << PARTITION_SHIFT) - 1)]
         )
     hashes = hashing.hash_values(_id_text(reading, columns[ID].combine_chunks()))
-    yield from scatter("rows", pa.table(columns | {"hash": hashes}), shard_of(hashes, shards))
+    yield from scatter("rows", pa.table(columns | {"hash": hashes}), shard_of_id(hashes, shards))
 
 
 def _number(reading: _Reading, task: int, inbox: Inbox) -> Iterator[Parcel]:
@@ -210,6 +210,6 @@ def _number(reading: _Reading, task: int, inbox: Inbox) -> Iterator[Parcel]:
     records = rows.drop_columns(["hash"]).take(order).append_column(NUMBER, pa.array(numbers))
     carried = [CARRIED + name for name in reading.carried]
     yield Parcel("records", task, records.drop_columns(carried))
-    yield Parcel("faces", task, records.select([NUMBER, ID, *carried]))
+    yield Parcel("outputs", task, records.select([NUMBER, ID, *carried]))
     columns = [hashes[order], *(hashing.hash_values(wanted.of(records)) for wanted in reading.inputs)]
     yield report("content", hash=[hashing.mix(numbers, values).sum() for values in columns])

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from sparklink import hashing
 from sparklink.blocking.rules import ALL_PAIRS, KeyReader, Rule
-from sparklink.blocking.tasks import Census, Sizes
+from sparklink.blocking.tasks import RuleBlocks, Sizes
 from sparklink.engines.base import Engine
 from sparklink.engines.parcels import Inbox, Parcel, column, from_table, scatter, to_table
 from sparklink.errors import InputError
@@ -39,7 +39,7 @@ def _reach(rules: Sequence[Rule], blocks: Sequence[Array], task: int, inbox: Inb
     yield Parcel("records", task, reader.records, np.flatnonzero(reached))
 
 
-def count_blocks(engine: Engine, rules: Sequence[Rule], a: File, b: File) -> list[Census]:
+def count_blocks(engine: Engine, rules: Sequence[Rule], a: File, b: File) -> list[RuleBlocks]:
     if list(rules) == [ALL_PAIRS]:
         everything = Sizes(np.ones(1, np.int64), np.array([a.count]), np.array([b.count]))
         return [_census(0, {parcel.port: parcel.table for parcel in _describe(0, everything)})]
@@ -51,8 +51,8 @@ def count_blocks(engine: Engine, rules: Sequence[Rule], a: File, b: File) -> lis
     return [_census(number, found) for number in range(len(rules))]
 
 
-def refuse_too_many(censuses: Sequence[Census], rules: Sequence[Rule], limit: float) -> None:
-    pairs = [census.pairs for census in censuses]
+def refuse_too_many(blocks_by_rule: Sequence[RuleBlocks], rules: Sequence[Rule], limit: float) -> None:
+    pairs = [rule_blocks.pairs for rule_blocks in blocks_by_rule]
     if sum(pairs) > limit:
         raise InputError(
             f"this job would compare {sum(pairs):.3g} pairs, {max(pairs):.3g} of them by the rule"
@@ -106,12 +106,12 @@ def _describe(rule: int, sizes: Sizes) -> Iterator[Parcel]:
     )
 
 
-def _census(rule: int, found: Inbox) -> Census:
+def _census(rule: int, found: Inbox) -> RuleBlocks:
     own = {port: table.filter(column(table, "rule") == rule) for port, table in found.items()}
     large, largest = from_table(Sizes, own.get("large")), from_table(Sizes, own.get("largest"))
     largest = largest.take(np.lexsort((largest.block, -largest.pairs))[:LARGEST_SHOWN])
     if not own or not len(own["sums"]):
-        return Census(large, 0, 0.0, 0, 0, largest, np.zeros(_DECADES, np.int64))
+        return RuleBlocks(large, 0, 0.0, 0, 0, largest, np.zeros(_DECADES, np.int64))
     sums = {name: column(own["sums"], name).sum(axis=0) for name in own["sums"].column_names}
     counts = int(sums["blocks"]), float(sums["pairs"]), int(sums["small_records"]), int(sums["compared_b"])
-    return Census(large, *counts, largest, sums["histogram"])
+    return RuleBlocks(large, *counts, largest, sums["histogram"])

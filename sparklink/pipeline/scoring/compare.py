@@ -18,7 +18,7 @@ from sparklink.compare.patterns import Totals
 from sparklink.compare.tally import Counting, Counts
 from sparklink.engines.base import Engine, Stage
 from sparklink.engines.parcels import Inbox, Parcel, column, from_table, scatter, to_table
-from sparklink.pipeline.data.shards import NUMBER, File, all_shards, home, report
+from sparklink.pipeline.data.shards import NUMBER, File, all_shards, report, shard_of
 from sparklink.pipeline.scoring.packing import Packing
 from sparklink.segments import Array, position_in
 
@@ -44,7 +44,7 @@ class Comparison:
     """The merge tasks for each shard of B."""
 
     def merge_task(self, numbers: Array) -> Array:
-        return home(numbers) * self.slices + numbers % self.slices
+        return shard_of(numbers) * self.slices + numbers % self.slices
 
 
 def compare(engine: Engine, comparison: Comparison, a: File, b: File) -> Stage:
@@ -97,12 +97,12 @@ def _compare(comparison: Comparison, task: int, inbox: Inbox) -> Iterator[Parcel
 
 
 def _tallies(comparison: Comparison, counts: Counts, numbers: Array, n_a: Array) -> Iterator[Parcel]:
-    columns = {"b": numbers, "remainder": counts.remainder}
+    columns = {"b": numbers, "pruned_mass": counts.pruned_mass}
     if comparison.n_a is None:
         columns["n_a"] = n_a
-    if comparison.counting.margins:
-        columns["margins"] = counts.margins
-    rows = np.flatnonzero(counts.seen if len(columns) > 2 else counts.remainder)
+    if comparison.counting.level_counts:
+        columns["level_counts"] = counts.level_counts
+    rows = np.flatnonzero(counts.seen if len(columns) > 2 else counts.pruned_mass)
     yield from scatter("tallies", to_table(**columns), comparison.merge_task(numbers[rows]), rows)
 
 

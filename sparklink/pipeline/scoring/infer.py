@@ -15,9 +15,9 @@ from sparklink.decide.rivals import settle
 from sparklink.engines.base import Engine, Port, Stage
 from sparklink.engines.parcels import Inbox, Parcel, column, from_table, scatter, to_table
 from sparklink.hashing import MISSING
-from sparklink.models.base import Model, Setting
+from sparklink.models.base import Model, ModelContext
 from sparklink.models.core.data import Fit, Pack, Posterior
-from sparklink.pipeline.data.shards import home
+from sparklink.pipeline.data.shards import shard_of
 from sparklink.pipeline.data.tables import candidate_table
 from sparklink.pipeline.scoring.block_fits import describe_blocks
 from sparklink.pipeline.scoring.packing import EVERYTHING, Packing
@@ -28,11 +28,11 @@ OWN_PARAMETERS = 500
 
 
 @dataclass(frozen=True)
-class Sampling:
+class Inference:
     """Everything that the samplers depend on."""
 
     model: Model
-    setting: Setting
+    context: ModelContext
     fit: Fit
     pooled: Any
     packing: Packing
@@ -42,34 +42,34 @@ class Sampling:
     """The pass, from 1."""
 
 
-def sample(engine: Engine, how: Sampling, inputs: dict[str, Port]) -> Stage:
+def sample(engine: Engine, config: Inference, inputs: dict[str, Port]) -> Stage:
     """Ports: `candidates` at A's shards, `draws`, `blocks`, and for the driver `sums` and `troubled`."""
-    return engine.run("sample", partial(_sample, how), inputs, how.packing.tasks, lasting=True)
+    return engine.run("sample", partial(_sample, config), inputs, config.packing.tasks, lasting=True)
 
 
-def _sample(how: Sampling, task: int, inbox: Inbox) -> Iterator[Parcel]:
+def _sample(config: Inference, task: int, inbox: Inbox) -> Iterator[Parcel]:
     if "records" not in inbox:
         return
     start = perf_counter()
-    pack, numbers, blocks, known = _pack(how, inbox)
-    posterior = how.model.infer(
-        how.setting, pack, how.fit, how.pooled, np.random.default_rng([how.seed, how.number, task])
+    pack, numbers, blocks, known = _pack(config, inbox)
+    posterior = config.model.infer(
+        config.context, pack, config.fit, config.pooled, np.random.default_rng([config.seed, config.number, task])
     )
-    yield from _candidates(how, pack, numbers, known, posterior)
+    yield from _candidates(config, pack, numbers, known, posterior)
     if posterior.draws:
         rows = np.concatenate(posterior.draws)
         draw = np.repeat(np.arange(len(posterior.draws), dtype=np.int32), list(map(len, posterior.draws)))
         table = to_table(draw=draw, a=pack.cells.a[rows], b=numbers[pack.cells.b[rows]])
-        yield from scatter("draws", table, home(pack.cells.a[rows]))
-    rate, links = how.fit.match_rate, how.setting.links
-    yield from describe_blocks(pack, blocks, posterior, rate, links, how.number, task, perf_counter() - start)
+        yield from scatter("draws", table, shard_of(pack.cells.a[rows]))
+    rate, links = config.fit.match_rate, config.context.links
+    yield from describe_blocks(pack, blocks, posterior, rate, links, config.number, task, perf_counter() - start)
 
 
-def _pack(how: Sampling, inbox: Inbox) -> tuple[Pack, Array, pa.Table, Array]:
+def _pack(config: Inference, inbox: Inbox) -> tuple[Pack, Array, pa.Table, Array]:
     """The pack, its records' numbers, its blocks' names, and which rows are known matches."""
-    records, setting, split = inbox["records"], how.setting, how.packing.split
+    records, context, split = inbox["records"], config.context, config.packing.split
     numbers, name = column(records, "b"), column(records, "block")
-    by_file = how.model.needs(setting.links).scope == "file"
+    by_file = config.model.requirements(context.links).scope == "file"
     if by_file:
         block = numbered(name)[0]
         name = np.where((np.bincount(block)[block] < OWN_PARAMETERS) & (name != EVERYTHING), MISSING, name)
@@ -88,20 +88,21 @@ def _pack(how: Sampling, inbox: Inbox) -> tuple[Pack, Array, pa.Table, Array]:
     free = np.ones(len(cells))
     if "rivals" in inbox:
         free = np.append(column(inbox["rivals"], "free"), 1)[position_in(column(inbox["rivals"], "a"), cells.a)]
-    margins, traits = (
-        column(records, x) if x in records.column_names else np.zeros((len(numbers), 0)) for x in ("margins", "traits")
+    level_counts, covariates = (
+        column(records, x) if x in records.column_names else np.zeros((len(numbers), 0))
+        for x in ("level_counts", "covariates")
     )
     pack = Pack(
-        layout=setting.layout,
+        layout=context.layout,
         n_a=column(records, "n_a")[first],
         n_b=n_b,
-        links_elsewhere=how.fit.match_rate * (setting.n_b - n_b) if by_file else np.zeros(len(n_b)),
+        links_elsewhere=config.fit.match_rate * (context.n_b - n_b) if by_file else np.zeros(len(n_b)),
         totals=Totals(totals.group[here], totals.pattern[here], totals.count[here]).merged(),
         block=block,
-        remainder=column(records, "remainder"),
+        pruned_mass=column(records, "pruned_mass"),
         known=np.bincount(cells.b, known, len(numbers)) > 0,
-        margins=margins,
-        traits=traits,
+        level_counts=level_counts,
+        covariates=covariates,
         cells=cells,
         log_ratio=log_ratio,
         free=free,
@@ -114,9 +115,9 @@ def _pack(how: Sampling, inbox: Inbox) -> tuple[Pack, Array, pa.Table, Array]:
     return pack, numbers, pa.table({"block": names, "key": keys}), known.astype(bool)
 
 
-def _candidates(how: Sampling, pack: Pack, numbers: Array, known: Array, posterior: Posterior) -> Iterator[Parcel]:
-    cells, setting = pack.cells, how.setting
-    rows = np.flatnonzero((posterior.probability >= how.min_probability) & ~known)
+def _candidates(config: Inference, pack: Pack, numbers: Array, known: Array, posterior: Posterior) -> Iterator[Parcel]:
+    cells, context = pack.cells, config.context
+    rows = np.flatnonzero((posterior.probability >= config.min_probability) & ~known)
     a, b, weight, probability = (
         cells.a[rows],
         numbers[cells.b[rows]],
@@ -124,11 +125,11 @@ def _candidates(how: Sampling, pack: Pack, numbers: Array, known: Array, posteri
         posterior.probability[rows],
     )
     tied = np.zeros(len(rows), dtype=bool)
-    if setting.links != "many-to-many":
-        tied, probability, copies = settle(b, a, weight, probability, how.fit.copies[0] / setting.n_a)
+    if context.links != "many-to-many":
+        tied, probability, copies = settle(b, a, weight, probability, config.fit.duplicate_rates[0] / context.n_a)
         # A cell's only named record still ties with its unnamed ones.
         tied |= ((cells.pairs[cells.firsts] > cells.named)[cells.cell[rows]]) & ~copies
-    if setting.one_file:
+    if context.one_file:
         a, b = np.minimum(a, b), np.maximum(a, b)
     table = candidate_table(a, b, cells.pattern[rows], probability, posterior.no_match[rows], weight, tied)
-    yield from scatter("candidates", table, home(a))
+    yield from scatter("candidates", table, shard_of(a))

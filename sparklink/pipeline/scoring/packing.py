@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparklink import hashing
-from sparklink.blocking.tasks import LARGE_RECORDS, Census, Sizes
+from sparklink.blocking.tasks import LARGE_RECORDS, RuleBlocks, Sizes
 from sparklink.segments import Array, bounds, owners, position_in, ranges
 
 EVERYTHING = 1
@@ -29,20 +29,20 @@ class Packing:
     packs: int
 
     @staticmethod
-    def of_one_block(n_a: int, n_b: int, most_records: int) -> "Packing":
+    def of_one_block(n_a: int, n_b: int, max_records: int) -> "Packing":
         whole = Sizes(np.array([EVERYTHING]), np.array([n_a]), np.array([n_b]))
-        return Packing(whole, _parts(whole.n_b, most_records), 0)
+        return Packing(whole, _parts(whole.n_b, max_records), 0)
 
     @staticmethod
-    def of_blocks(census: Census, n_b: int, most_records: int, own_parameters: bool) -> "Packing":
+    def of_blocks(rule_blocks: RuleBlocks, n_b: int, max_records: int, own_parameters: bool) -> "Packing":
         """A block's `own_parameters` cost more to draw than a few records' links, so then blocks count too."""
-        large = census.large.take(census.large.n_a > 0)
-        split = large.take(large.n_b > max(most_records // 4, LARGE_RECORDS))
+        large = rule_blocks.large.take(rule_blocks.large.n_a > 0)
+        split = large.take(large.n_b > max(max_records // 4, LARGE_RECORDS))
         others, lumpy = n_b - split.n_b.sum(), large.n_b.sum() - split.n_b.sum()
         # Each pack pays for every iteration, so they are few; but the hash spreads large blocks unevenly.
-        packs = int(_parts(np.array(3 * others // 2 + 3 * lumpy), most_records))
-        packs = max(packs, -(-census.blocks // BLOCKS_PER_PACK) * own_parameters, 1 + (others > 2000))
-        return Packing(split, _parts(split.n_b, most_records), int(packs))
+        packs = int(_parts(np.array(3 * others // 2 + 3 * lumpy), max_records))
+        packs = max(packs, -(-rule_blocks.blocks // BLOCKS_PER_PACK) * own_parameters, 1 + (others > 2000))
+        return Packing(split, _parts(split.n_b, max_records), int(packs))
 
     @property
     def tasks(self) -> int:

@@ -10,7 +10,7 @@ import pyarrow as pa
 from sparklink import hashing
 from sparklink.blocking.rules import ALL_PAIRS, KeyReader, Rule
 from sparklink.blocking.selection import select_pairs
-from sparklink.compare.cells import Cells, Sieve
+from sparklink.compare.cells import Cells, PruningRule
 from sparklink.compare.chunk import Side, block_sizes, compare_chunk
 from sparklink.compare.fields import Field, layout_of
 from sparklink.compare.patterns import Layout, Totals
@@ -21,7 +21,7 @@ from sparklink.models.core.data import Pilot
 from sparklink.pipeline.data.shards import NUMBER, File, all_shards
 from sparklink.segments import Array, numbered, position_in, sum_by
 
-MOST_PATTERNS = 30_000
+MAX_PATTERNS = 30_000
 """Past this, a pilot's totals are a weighted sample of the patterns."""
 
 _SHARDS_FOR_DRIVER = 4
@@ -29,7 +29,7 @@ _PORTS = ("cells", "records", "totals")
 
 
 @dataclass(frozen=True)
-class Probe:
+class PilotSample:
     """A sample, and how it is compared with a file."""
 
     sample: pa.Table
@@ -46,16 +46,20 @@ class Probe:
 
 
 def count_pilots(
-    engine: Engine, fields: Sequence[Field], sieve: Sieve, files: Sequence[File], probes: Sequence[Probe]
+    engine: Engine,
+    fields: Sequence[Field],
+    pruning_rule: PruningRule,
+    files: Sequence[File],
+    probes: Sequence[PilotSample],
 ) -> list[Pilot]:
     """Run the probes as one stage. A record is never compared with itself."""
     layout, used = layout_of(fields), {probe.source for probe in probes}
     inputs = {file.source: file.records for file in files if file.source in used}
     mergers = min(all_shards(files) // _SHARDS_FOR_DRIVER, 64)
-    task = partial(_count, fields, sieve, probes, max(mergers, 1))
+    task = partial(_count, fields, pruning_rule, probes, max(mergers, 1))
     stage = engine.run("pilot", task, inputs, all_shards(files), lasting=True)
     ports = [f"{port}{k}" for port in _PORTS for k in range(len(probes))]
-    merge = partial(_merge, layout, sieve)
+    merge = partial(_merge, layout, pruning_rule)
     if mergers > 1:
         stage = engine.run("pilot", merge, {port: stage[port] for port in ports}, mergers)
     found = gather((parcel.port, parcel.table) for parcel in merge(0, engine.collect(stage, *ports)))
@@ -63,7 +67,12 @@ def count_pilots(
 
 
 def _count(
-    fields: Sequence[Field], sieve: Sieve, probes: Sequence[Probe], mergers: int, task: int, inbox: Inbox
+    fields: Sequence[Field],
+    pruning_rule: PruningRule,
+    probes: Sequence[PilotSample],
+    mergers: int,
+    task: int,
+    inbox: Inbox,
 ) -> Iterator[Parcel]:
     readers = {source: KeyReader(shard) for source, shard in inbox.items()}
     for k, probe in enumerate(probes):
@@ -72,14 +81,16 @@ def _count(
         shard, sample = readers[probe.source], KeyReader(probe.sample)
         sizes = block_sizes(*(side.blocks(probe.scope, spread=False)[0] for side in (shard, sample)))
         n_a = sizes * probe.count / len(shard.records)
-        rounds = [(shard, rule, sieve, 1.0) for rule in probe.rules]
+        rounds = [(shard, rule, pruning_rule, 1.0) for rule in probe.rules]
         if probe.rest < 1:
-            some = shard.records.filter(hashing.uniform(sieve.seed, 2, column(shard.records, NUMBER)) < probe.rest)
-            rounds.append((KeyReader(some), probe.scope, replace(sieve, floor=np.inf), 1 / probe.rest))
+            some = shard.records.filter(
+                hashing.uniform(pruning_rule.seed, 2, column(shard.records, NUMBER)) < probe.rest
+            )
+            rounds.append((KeyReader(some), probe.scope, replace(pruning_rule, floor=np.inf), 1 / probe.rest))
         else:
-            rounds.append((shard, probe.scope, sieve, 1.0))
-        for number, (records, rule, its_sieve, scale) in enumerate(rounds):
-            counting = Counting(layout_of(fields), its_sieve, margins=True)
+            rounds.append((shard, probe.scope, pruning_rule, 1.0))
+        for number, (records, rule, its_pruning_rule, scale) in enumerate(rounds):
+            counting = Counting(layout_of(fields), its_pruning_rule, level_counts=True)
             of_a = Side(records.records, column(records.records, NUMBER), records.blocks(rule, spread=False)[0])
             for block in sample.blocks(rule, spread=True):
                 of_b = Side(probe.sample, column(probe.sample, NUMBER), block)
@@ -89,47 +100,47 @@ def _count(
 
 
 def _send(counting: Counting, counts: Counts, numbers: Array, scale: float, k: int, mergers: int) -> Iterator[Parcel]:
-    totals = _thinned(counting.layout, counting.sieve, replace(counts.totals, count=counts.totals.count * scale))
+    totals = _thinned(counting.layout, counting.pruning_rule, replace(counts.totals, count=counts.totals.count * scale))
     met = np.flatnonzero(counts.seen)
-    seen = to_table(b=numbers, seen=counts.seen * scale, margins=(counts.margins * scale).astype(np.float32))
+    seen = to_table(b=numbers, seen=counts.seen * scale, level_counts=(counts.level_counts * scale).astype(np.float32))
     yield from scatter(f"cells{k}", to_table(**vars(counts.cells)), hashing.bucket(mergers, counts.cells.b))
     yield from scatter(f"records{k}", seen, hashing.bucket(mergers, numbers[met]), met)
     yield from scatter(f"totals{k}", to_table(**vars(totals)), hashing.bucket(mergers, totals.pattern))
 
 
-def _merge(layout: Layout, sieve: Sieve, task: int, inbox: Inbox) -> Iterator[Parcel]:
+def _merge(layout: Layout, pruning_rule: PruningRule, task: int, inbox: Inbox) -> Iterator[Parcel]:
     for port, table in inbox.items():
         if port.startswith("cells"):
-            table = to_table(**vars(from_table(Cells, table).merged(sieve.seed, sieve.most_ids)))
+            table = to_table(**vars(from_table(Cells, table).merged(pruning_rule.seed, pruning_rule.max_ids)))
         elif port.startswith("totals"):
-            table = to_table(**vars(_thinned(layout, sieve, from_table(Totals, table).merged())))
+            table = to_table(**vars(_thinned(layout, pruning_rule, from_table(Totals, table).merged())))
         else:
             record, first = numbered(column(table, "b"))
-            sums = {name: sum_by(record, column(table, name), len(first)) for name in ("seen", "margins")}
+            sums = {name: sum_by(record, column(table, name), len(first)) for name in ("seen", "level_counts")}
             table = to_table(b=column(table, "b")[first], **sums)
         yield Parcel(port, 0, table)
 
 
-def _thinned(layout: Layout, sieve: Sieve, totals: Totals) -> Totals:
-    """At most `MOST_PATTERNS` rows with the same expected counts; those that look like matches are favoured."""
-    if len(totals.count) <= MOST_PATTERNS:
+def _thinned(layout: Layout, pruning_rule: PruningRule, totals: Totals) -> Totals:
+    """At most `MAX_PATTERNS` rows with the same expected counts; those that look like matches are favoured."""
+    if len(totals.count) <= MAX_PATTERNS:
         return totals
-    looks = np.exp(sieve.log_ratio(layout, totals.pattern) / 2)
+    looks = np.exp(pruning_rule.log_ratio(layout, totals.pattern) / 2)
     size = totals.count / totals.count.sum() + totals.count * looks / (totals.count * looks).sum()
-    priority = size / hashing.uniform(sieve.seed, totals.pattern, totals.count.astype(np.float64).view(np.int64))
-    cut = np.partition(priority, -MOST_PATTERNS - 1)[-MOST_PATTERNS - 1]
+    priority = size / hashing.uniform(pruning_rule.seed, totals.pattern, totals.count.astype(np.float64).view(np.int64))
+    cut = np.partition(priority, -MAX_PATTERNS - 1)[-MAX_PATTERNS - 1]
     kept = priority > cut
     return Totals(totals.group[kept], totals.pattern[kept], (totals.count * np.maximum(cut / size, 1))[kept])
 
 
 def _pilot(
-    layout: Layout, probe: Probe, cells: pa.Table | None, records: pa.Table | None, totals: pa.Table | None
+    layout: Layout, probe: PilotSample, cells: pa.Table | None, records: pa.Table | None, totals: pa.Table | None
 ) -> Pilot:
     numbers, found = column(probe.sample, NUMBER), from_table(Cells, cells)
-    n_a, margins = np.zeros(len(numbers)), np.zeros((len(numbers), layout.width))
+    n_a, level_counts = np.zeros(len(numbers)), np.zeros((len(numbers), layout.width))
     if records is not None:
         rows = position_in(numbers, column(records, "b"))
-        n_a[rows], margins[rows] = column(records, "seen"), column(records, "margins")
+        n_a[rows], level_counts[rows] = column(records, "seen"), column(records, "level_counts")
     if probe.scope == ALL_PAIRS:
         n_a[:] = probe.count
-    return Pilot(layout, replace(found, b=position_in(numbers, found.b)), from_table(Totals, totals), n_a, margins)
+    return Pilot(layout, replace(found, b=position_in(numbers, found.b)), from_table(Totals, totals), n_a, level_counts)

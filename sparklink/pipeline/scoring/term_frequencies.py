@@ -40,7 +40,7 @@ class _Tasks:
 
 
 def count_values(engine: Engine, fields: Sequence[Field], a: File, b: File, slices: int, seed: int) -> Port:
-    """For each merge task, the margins of its records' values."""
+    """For each merge task, the level counts of its records' values."""
     tasks = _Tasks(fields, -(-(a.count + b.count) // RECORDS_PER_TASK))
     of_a, of_b = (
         engine.defer("frequencies", partial(_distinct, tasks), {"records": file.records}, file.shards.stop)["values"]
@@ -50,19 +50,19 @@ def count_values(engine: Engine, fields: Sequence[Field], a: File, b: File, slic
     samples = engine.collect(counted, *(f"sample{k}" for k in range(len(fields))), "present")
     inputs = {"values": of_b, "counts": counted["counts"]}
     task = partial(_margins, tasks, samples, slices)
-    return engine.run("frequencies", task, inputs, len(tasks), lasting=True)["margins"]
+    return engine.run("frequencies", task, inputs, len(tasks), lasting=True)["level_counts"]
 
 
-def margins_of(fields: Sequence[Field], records: pa.Table, found: pa.Table | None) -> Array:
-    """(records, L) The margins of some records of B, from what `count_values` sent to their task."""
-    margins = []
+def level_counts_of(fields: Sequence[Field], records: pa.Table, found: pa.Table | None) -> Array:
+    """(records, L) The level counts of some records of B, from what `count_values` sent to their task."""
+    level_counts = []
     for k, field in enumerate(fields):
         by_record = np.zeros((len(records), len(field.labels)), np.float32)
         if found is not None and len(own := found.filter(column(found, "field") == k)):
             place = position_in(column(own, "hash"), _hashes(field, records))
-            by_record[place >= 0] = column(own, "margins")[place[place >= 0], : len(field.labels)]
-        margins.append(by_record)
-    return np.concatenate(margins, axis=1)
+            by_record[place >= 0] = column(own, "level_counts")[place[place >= 0], : len(field.labels)]
+        level_counts.append(by_record)
+    return np.concatenate(level_counts, axis=1)
 
 
 def _hashes(field: Field, records: pa.Table) -> Array:
@@ -110,11 +110,13 @@ def _margins(tasks: _Tasks, samples: Inbox, slices: int, task: int, inbox: Inbox
     value, first = numbered(column(of_b, "hash"))
     agreeing = _agreeing(field, samples[f"sample{k}"], of_b.take(first), inbox.get("counts"))
     present = column(samples["present"], "records")[column(samples["present"], "field") == k].sum()
-    margins = np.zeros((len(first), max(len(one.labels) for one in tasks.fields)), np.float32)
-    margins[:, : len(field.labels)] = np.column_stack([agreeing, np.maximum(present - agreeing.sum(axis=1), 0)])
-    table = to_table(field=np.full(len(first), k, np.int16), hash=column(of_b, "hash")[first], margins=margins)
+    level_counts = np.zeros((len(first), max(len(one.labels) for one in tasks.fields)), np.float32)
+    level_counts[:, : len(field.labels)] = np.column_stack([agreeing, np.maximum(present - agreeing.sum(axis=1), 0)])
+    table = to_table(
+        field=np.full(len(first), k, np.int16), hash=column(of_b, "hash")[first], level_counts=level_counts
+    )
     for part in range(slices):
-        yield from scatter("margins", table, column(of_b, "shard").astype(np.int64) * slices + part, value)
+        yield from scatter("level_counts", table, column(of_b, "shard").astype(np.int64) * slices + part, value)
 
 
 def _agreeing(field: Field, values: pa.Table, own: pa.Table, exact: pa.Table | None) -> Array:

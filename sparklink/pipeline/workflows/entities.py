@@ -14,11 +14,11 @@ from sparklink.engines.parcels import Inbox, Parcel, column
 from sparklink.models.base import Links
 from sparklink.pipeline.data.known import Known, KnownRecords
 from sparklink.pipeline.data.outcome import Outcome, not_below
-from sparklink.pipeline.data.output_columns import common_face
+from sparklink.pipeline.data.output_columns import common_output_type
 from sparklink.pipeline.data.request import Request
 from sparklink.pipeline.data.shards import File, all_shards
 from sparklink.pipeline.data.tables import PairFormat
-from sparklink.pipeline.deciding import entity_ids as entities
+from sparklink.pipeline.deciding import entity_ids
 from sparklink.pipeline.deciding.clusters import Candidates, Clustering, form_entities
 from sparklink.pipeline.deciding.entity_pairs import Partitioning
 from sparklink.pipeline.describing.link_checks import check_links
@@ -49,37 +49,44 @@ def link_many(engine: Engine, request: Request, files: Sequence[File]) -> Outcom
     for a, b, its in comparisons(request, one, new, old):
         planned = plan_comparison(engine, request, its, 1, a, b)
         # No comparison scores a known pair, in either order; they join the candidates in the clustering.
-        pairs = (known.seen_as(planned.one.fields, False) if known else Known.nothing()).in_both_orders()
+        pairs = (known.seen_as(planned.link_pass.fields, False) if known else Known.nothing()).in_both_orders()
         scored.append(score_pass(engine, job, planned, pairs.without_matches(keep_pairs=True), 1, request.seed))
 
-    found = [Candidates(done.sampled["candidates"], _copy_odds(done)) for done in scored]
+    found = [Candidates(scored_pass.sampled["candidates"], _duplicate_odds(scored_pass)) for scored_pass in scored]
     outcome = into_entities(engine, request, files, found, scored, continued, known, identical)
     rng = np.random.default_rng(request.seed)
-    draws = [rng.choice(done.matches(rng), 2000) for done in scored]
+    draws = [rng.choice(scored_pass.matches(rng), 2000) for scored_pass in scored]
     matches = np.maximum(np.sum([np.zeros(2000), *draws], axis=0) + outcome.matches, 0)
     labels = [
-        f"Files {done.planned.a.source} and {done.planned.b.source}: " if len(files) > 1 else "" for done in scored
+        f"Files {scored_pass.planned.a.source} and {scored_pass.planned.b.source}: " if len(files) > 1 else ""
+        for scored_pass in scored
     ]
     return replace(
         outcome,
         tables=outcome.tables
-        | ({"blocks": engine.table([done.sampled["blocks"] for done in scored], BLOCKS)} if scored else {}),
+        | (
+            {"blocks": engine.table([scored_pass.sampled["blocks"] for scored_pass in scored], BLOCKS)}
+            if scored
+            else {}
+        ),
         matches=not_below(matches, outcome.decisions.expected_right),
-        passes=[describe_pass(done) for done in scored],
-        fits=request.fitted["passes"] if request.fitted else [describe_fit(done) for done in scored],
+        passes=[describe_pass(scored_pass) for scored_pass in scored],
+        fits=request.fitted["passes"] if request.fitted else [describe_fit(scored_pass) for scored_pass in scored],
         overlaps={
             (min(sources), max(sources)): its
-            for done, its in zip(scored, draws, strict=True)
-            if done.planned.one.setting.links == "one-to-one" and not continued
-            for sources in [(done.planned.a.source, done.planned.b.source)]
+            for scored_pass, its in zip(scored, draws, strict=True)
+            if scored_pass.planned.link_pass.context.links == "one-to-one" and not continued
+            for sources in [(scored_pass.planned.a.source, scored_pass.planned.b.source)]
         },
         warnings=outcome.warnings
-        + [label + text for label, done in zip(labels, scored, strict=True) for text in warnings_of(done)],
+        + [
+            label + text for label, scored_pass in zip(labels, scored, strict=True) for text in warnings_of(scored_pass)
+        ],
     )
 
 
 def comparisons(
-    request: Request, one: Pass, new: Sequence[File], old: Sequence[File]
+    request: Request, link_pass: Pass, new: Sequence[File], old: Sequence[File]
 ) -> Iterator[tuple[File, File, Pass]]:
     """A, B and the pass for each two sets of records that may share a person and are not both old."""
     repeats = request.job.duplicates
@@ -88,12 +95,16 @@ def comparisons(
             continue
         a, b = sorted((x, y), key=lambda file: (file.source in repeats, -file.count))
         links: Links = "many-to-many" if a.source in repeats else "many-to-one" if b.source in repeats else "one-to-one"
-        yield a, b, replace(one, setting=replace(one.setting, links=links))
+        yield a, b, replace(link_pass, context=replace(link_pass.context, links=links))
 
 
-def _copy_odds(done: Scored) -> float | None:
-    planned = done.planned
-    return planned.piloted.fit.copies[1] / planned.b.count if planned.one.setting.links == "one-to-one" else None
+def _duplicate_odds(scored_pass: Scored) -> float | None:
+    planned = scored_pass.planned
+    return (
+        planned.pilot_result.fit.duplicate_rates[1] / planned.b.count
+        if planned.link_pass.context.links == "one-to-one"
+        else None
+    )
 
 
 def into_entities(
@@ -107,32 +118,34 @@ def into_entities(
     identical: Identical | None = None,
 ) -> Outcome:
     """Cluster the candidates. The outcome still lacks all that describes the models, and their matches."""
-    (one,), face = passes_of(request.job), common_face(files)
+    (link_pass,), output = passes_of(request.job), common_output_type(files)
     first = request.earlier.summary["next_entity"] if request.earlier else 0
-    names, fields = tuple(one.setting.names), scored[0].planned.one.fields if scored else one.fields
-    pair_format = PairFormat((face, face), False, names, names, one.layout, 1, len(files) > 1, of_entities=True)
+    names, fields = tuple(link_pass.context.names), scored[0].planned.link_pass.fields if scored else link_pass.fields
+    pair_format = PairFormat(
+        (output, output), False, names, names, link_pass.layout, 1, len(files) > 1, of_entities=True
+    )
     certain = known.seen_as(fields, False) if known else Known.nothing()
     partitioning = Partitioning(
         file_of_shard=np.concatenate([np.full(len(file.shards), k) for k, file in enumerate(files)]),
         sources=tuple(file.source for file in files),
         bits=file_bits([file.source for file in files], request.job.duplicates),
-        pairing=min((done.planned.piloted.fit.pairing for done in scored), default=0.0),
-        min_probability=one.decision.min_probability,
-        draws=one.method.stored_draws,
+        pairing=min((scored_pass.planned.pilot_result.fit.pairing for scored_pass in scored), default=0.0),
+        min_probability=link_pass.decision.min_probability,
+        draws=link_pass.method.stored_draws,
         seed=request.seed,
         format=pair_format,
     )
-    how = Clustering(
-        decision=one.decision,
+    config = Clustering(
+        decision=link_pass.decision,
         partitioning=partitioning,
         known=certain.in_order().as_candidates(np.zeros(len(certain.a))),
         first_entity=first,
         fields=fields,
-        sieve=scored[0].planned.comparison.counting.sieve if scored else None,
+        pruning_rule=scored[0].planned.comparison.counting.pruning_rule if scored else None,
     )
     about = {"copies": [one.kept for one in (identical, continued.identical if continued else None) if one]}
     about |= {"earlier": [continued.members]} if continued else {}
-    formed = form_entities(engine, how, files, found, about, identical.surplus if identical else None)
+    formed = form_entities(engine, config, files, found, about, identical.surplus if identical else None)
     stage = formed.stage
     tables = {name: engine.table(ports, pair_format.schema(name)) for name, ports in formed.tables.items()}
     tables["blocks"] = engine.table([stage["blocks"]], BLOCKS)
@@ -156,8 +169,10 @@ def into_entities(
         more["batch"] = {"new_records": {file.source: file.count for file in continued.new}, "merges": len(merges)}
         if continued.gone:
             warnings.append(f"{continued.gone:,} records of the earlier result are not in the files, and are left out.")
-    tables["entities"], combinations = entities.name_entities(engine, files, members, entities.Lineage(first, retired))
-    added, unused = np.full(1, formed.added), entities.first_unused(files, first)
+    tables["entities"], combinations = entity_ids.name_entities(
+        engine, files, members, entity_ids.Lineage(first, retired)
+    )
+    added, unused = np.full(1, formed.added), entity_ids.first_unused(files, first)
     return Outcome(tables, formed.decisions, added, [], [], combinations, {}, unused, warnings, more)
 
 

@@ -24,17 +24,17 @@ from sparklink.models.core.data import count_draws
 from sparklink.models.published.sadinle_fienberg import SadinleFienberg, TupleCounts, TupleFit
 from sparklink.pipeline.data.outcome import Outcome
 from sparklink.pipeline.data.request import Request
-from sparklink.pipeline.data.shards import ID, NUMBER, File, home
+from sparklink.pipeline.data.shards import ID, NUMBER, File, shard_of
 from sparklink.pipeline.data.tables import candidate_table
 from sparklink.pipeline.deciding.clusters import Candidates
 from sparklink.pipeline.workflows.entities import into_entities
 from sparklink.segments import Array, numbered, sum_by
 from sparklink.spec.passes import passes_of
 
-MOST_RECORDS = 200_000
+MAX_RECORDS = 200_000
 """In all files together."""
-MOST_PATTERNS = 2_000_000
-MOST_ROWS = 50_000_000
+MAX_PATTERNS = 2_000_000
+MAX_ROWS = 50_000_000
 """Of the table of tuples."""
 TUPLES_PER_TASK = 2e7
 
@@ -53,15 +53,18 @@ class _Work:
 
 
 def link_tuples(engine: Engine, request: Request, files: Sequence[File]) -> Outcome:
-    (one,), records = passes_of(request.job), [file.count for file in files]
-    model, rule = cast(SadinleFienberg, one.method), (*one.rules, Rule(one.within) if one.within else ALL_PAIRS)[0]
+    (link_pass,), records = passes_of(request.job), [file.count for file in files]
+    model, rule = (
+        cast(SadinleFienberg, link_pass.method),
+        (*link_pass.rules, Rule(link_pass.within) if link_pass.within else ALL_PAIRS)[0],
+    )
     if (
-        one.across
+        link_pass.across
         or any(key.needs_sample for key in rule.keys)
-        or any(field.comparator.common or field.comparator.cosine_cuts for field in one.fields)
+        or any(field.comparator.common or field.comparator.cosine_cuts for field in link_pass.fields)
     ):
         raise InputError(f"{model.name} takes no across, kmeans, sketch, common or text; the model mixture does")
-    _refuse_above(sum(records), MOST_RECORDS, "records")
+    _refuse_above(sum(records), MAX_RECORDS, "records")
     tables = [engine.collect(file.records.stage, file.records.name)[file.records.name] for file in files]
     unsettled = unsettled_count(_blocks(rule, tables))
     _refuse_above(unsettled, model.max_tuples, "tuples that blocking does not settle")
@@ -70,7 +73,7 @@ def link_tuples(engine: Engine, request: Request, files: Sequence[File]) -> Outc
             f"all files but the last make {leading:.3g} tuples, over max_tuples; give the largest file last"
         )
 
-    cut, fields, partitions = int(np.argmax(records)), model.compared(one.fields), Partitions(len(files))
+    cut, fields, partitions = int(np.argmax(records)), model.compared(link_pass.fields), Partitions(len(files))
     work = _Work(fields, rule, [table.slice(0, 0) if k == cut else table for k, table in enumerate(tables)], cut)
     tasks = int(min(max(unsettled / TUPLES_PER_TASK, 2), records[cut]))
     parts = {
@@ -84,21 +87,21 @@ def link_tuples(engine: Engine, request: Request, files: Sequence[File]) -> Outc
     if found is None:
         raise InputError("no block has records of two files, so there is nothing to fit; check the blocking keys")
     patterns, tuples = _added(column(found, "pattern"), column(found, "tuples"))
-    _refuse_above(len(patterns), MOST_PATTERNS, "distinct patterns")
+    _refuse_above(len(patterns), MAX_PATTERNS, "distinct patterns")
 
     counts = TupleCounts(partitions, patterns, tuples, float(prod(records) - unsettled), records)
     with engine.step("sample"):
         fit = model.fit(counts, np.random.default_rng(request.seed))
         best, declared = model.declare(counts, fit.posterior)
     written = (best > 0) | ~declared
-    _refuse_above(tuples[written].sum(), MOST_ROWS, "tuples to write")
+    _refuse_above(tuples[written].sum(), MAX_ROWS, "tuples to write")
     verdicts = _Verdicts(patterns[written], best[written], declared[written], fit.posterior[written])
-    stage = engine.run("decide", partial(_declare, work, one.fields, verdicts), parts, tasks)
+    stage = engine.run("decide", partial(_declare, work, link_pass.fields, verdicts), parts, tasks)
     completions = np.concatenate([np.full(len(file.shards), file.count) for file in files]), prod(records)
     pairs = engine.run("decide", partial(_pairs, *completions), {"pairs": stage["pairs"]}, files[-1].shards.stop)
 
     outcome = into_entities(engine, request, files, [Candidates(pairs["candidates"], 0.0)])
-    ids = {f"id_{file.source}": file.face[ID].type for file in files}
+    ids = {f"id_{file.source}": file.output[ID].type for file in files}
     schema = pa.schema(ids | {"partition": pa.string(), "probability": pa.float64(), "declared": pa.bool_()})
     overlaps = _overlaps(counts, fit, files, np.random.default_rng(request.seed))
     return replace(
@@ -186,7 +189,7 @@ def _declare(work: _Work, shown: Sequence[Field], verdicts: _Verdicts, task: int
             yield from scatter(
                 "pairs",
                 to_table(a=a, b=b, pattern=pattern, total=sum_by(pair, chance, len(first)), in_larger=in_larger),
-                home(a),
+                shard_of(a),
             )
 
 
@@ -197,8 +200,8 @@ def _pairs(records_of_shard: Array, tuples: int, task: int, inbox: Inbox) -> Ite
     a, b, pattern = (column(pairs, name)[first] for name in ("a", "b", "pattern"))
     probability = (
         sum_by(pair, column(pairs, "total"), len(first))
-        * records_of_shard[home(a)]
-        * records_of_shard[home(b)]
+        * records_of_shard[shard_of(a)]
+        * records_of_shard[shard_of(b)]
         / float(tuples)
     )
     mean = probability.copy()

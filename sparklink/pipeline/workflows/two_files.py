@@ -11,7 +11,7 @@ from sparklink.pipeline.data.outcome import Outcome, not_below
 from sparklink.pipeline.data.request import Request
 from sparklink.pipeline.data.shards import File
 from sparklink.pipeline.data.tables import PairFormat, name_draws
-from sparklink.pipeline.deciding import entity_ids as entities
+from sparklink.pipeline.deciding import entity_ids
 from sparklink.pipeline.deciding.links import Decided, Deciding, all_passes, decide
 from sparklink.pipeline.describing.link_checks import check_links
 from sparklink.pipeline.describing.model_file import describe_fit
@@ -30,48 +30,52 @@ def link_two(engine: Engine, request: Request, files: Sequence[File]) -> Outcome
     job, passes, swapped = request.job, passes_of(request.job), is_swapped(request.job, *files)
     repeats = [name for name, word in zip("ab", job.links.split("-to-"), strict=True) if word == "many"]
     known_records = read_known(engine, request.known, files, repeats, within=False) if request.known else None
-    all_fields = tuple(dict.fromkeys(name for one in passes for name in one.setting.names))
-    faces = files[swapped].face, files[not swapped].face
+    all_fields = tuple(dict.fromkeys(name for link_pass in passes for name in link_pass.context.names))
+    outputs = files[swapped].output, files[not swapped].output
 
     scored: list[Scored] = []
     decided: list[Decided] = []
     draws: list[Port] = []
     warnings = []
-    for number, one in enumerate(passes, 1):
-        a, b = files_of_pass(engine, one, files, swapped, decided)
+    for number, link_pass in enumerate(passes, 1):
+        a, b = files_of_pass(engine, link_pass, files, swapped, decided)
         if not (a.count and b.count):
             warnings.append(f"Pass {number} was skipped: one of the files has no records left for it.")
             continue
-        planned = plan_comparison(engine, request, one, number, a, b)
-        known = known_records.seen_as(planned.one.fields, swapped) if known_records else Known.nothing()
+        planned = plan_comparison(engine, request, link_pass, number, a, b)
+        known = known_records.seen_as(planned.link_pass.fields, swapped) if known_records else Known.nothing()
         known = known if not scored else known.without_matches()
         pair_format = PairFormat(
-            faces, swapped, all_fields, tuple(one.setting.names), one.layout, number, with_sources=False
+            outputs, swapped, all_fields, tuple(link_pass.context.names), link_pass.layout, number, with_sources=False
         )
-        scored.append(done := score_pass(engine, job, planned, known, number, request.seed))
-        weight = done.planned.comparison.counting.sieve.log_ratio(one.layout, known.pattern)
+        scored.append(scored_pass := score_pass(engine, job, planned, known, number, request.seed))
+        weight = scored_pass.planned.comparison.counting.pruning_rule.log_ratio(link_pass.layout, known.pattern)
         certain = known.as_candidates(weight).filter(known.is_match)
         deciding = Deciding(
-            one.decision, one.setting.links, done.planned.piloted.fit.copies[1] / b.count, certain, pair_format
+            link_pass.decision,
+            link_pass.context.links,
+            scored_pass.planned.pilot_result.fit.duplicate_rates[1] / b.count,
+            certain,
+            pair_format,
         )
-        decided.append(decide(engine, deciding, files[swapped], files[not swapped], done.sampled["candidates"]))
-        its_warnings = [*warnings_of(done), *check_links(engine, planned, decided[-1].stage)]
+        decided.append(decide(engine, deciding, files[swapped], files[not swapped], scored_pass.sampled["candidates"]))
+        its_warnings = [*warnings_of(scored_pass), *check_links(engine, planned, decided[-1].stage)]
         warnings += [f"Pass {number}: {text}" if len(passes) > 1 else text for text in its_warnings]
-        if one.method.stored_draws:
-            draws.append(name_draws(engine, pair_format, a, b, done.sampled["draws"]))
+        if link_pass.method.stored_draws:
+            draws.append(name_draws(engine, pair_format, a, b, scored_pass.sampled["draws"]))
     if not scored:
         raise InputError("no pass has records of both files; check the regions")
 
     whole = all_passes(engine, job.links, decided, files[not swapped])
     decisions, members = whole.decisions, [one.stage["linked"] for one in decided]
     if job.links == "many-to-many":
-        members = entities.connect(engine, files, members, decisions.count)
-    named, combinations = entities.name_entities(engine, files, members)
+        members = entity_ids.connect(engine, files, members, decisions.count)
+    named, combinations = entity_ids.name_entities(engine, files, members)
     tables = {
         "links": engine.table([one.stage["links"] for one in decided], pair_format.schema("links")),
         "candidates": engine.table([whole.stage["candidates"]], pair_format.schema("candidates")),
         "entities": named,
-        "blocks": engine.table([done.sampled["blocks"] for done in scored], BLOCKS),
+        "blocks": engine.table([scored_pass.sampled["blocks"] for scored_pass in scored], BLOCKS),
     }
     if draws:
         tables["draws"] = engine.table(draws, pair_format.schema("draws"))
@@ -81,12 +85,13 @@ def link_two(engine: Engine, request: Request, files: Sequence[File]) -> Outcome
         decisions=decisions,
         matches=matches,
         passes=[
-            describe_pass(done) | {"links": one.decisions.count} for done, one in zip(scored, decided, strict=True)
+            describe_pass(scored_pass) | {"links": one.decisions.count}
+            for scored_pass, one in zip(scored, decided, strict=True)
         ],
-        fits=[describe_fit(done) for done in scored],
+        fits=[describe_fit(scored_pass) for scored_pass in scored],
         combinations=combinations,
         overlaps={("a", "b"): matches} if job.links == "one-to-one" else {},
-        next_entity=entities.first_unused(files),
+        next_entity=entity_ids.first_unused(files),
         warnings=warnings,
     )
 
@@ -97,22 +102,24 @@ def is_swapped(job: Job, first: File, second: File) -> bool:
 
 
 def files_of_pass(
-    engine: Engine, one: Pass, files: Sequence[File], swapped: bool, earlier: Sequence[Decided]
+    engine: Engine, link_pass: Pass, files: Sequence[File], swapped: bool, earlier: Sequence[Decided]
 ) -> tuple[File, File]:
     """A and B, without the records that earlier passes used up."""
-    regions: Sequence[str | None] = one.regions or [None, None]
+    regions: Sequence[str | None] = link_pass.regions or [None, None]
     order = slice(None, None, -1 if swapped else 1)
     (a, b), (region_a, region_b) = files[order], regions[order]
-    used_a = [done.stage["linked_a"] for done in earlier if one.setting.links == "one-to-one"]
-    used_b = [done.stage["linked"] for done in earlier]
-    return subset(engine, a, used_a, "a", one.across, region_a), subset(engine, b, used_b, "b", one.across, region_b)
+    used_a = [scored_pass.stage["linked_a"] for scored_pass in earlier if link_pass.context.links == "one-to-one"]
+    used_b = [scored_pass.stage["linked"] for scored_pass in earlier]
+    return subset(engine, a, used_a, "a", link_pass.across, region_a), subset(
+        engine, b, used_b, "b", link_pass.across, region_b
+    )
 
 
 def _overlap(scored: Sequence[Scored], decided: Sequence[Decided], rng: np.random.Generator) -> Array:
     """Draws of the people in both files: the last pass's own reckoning, on top of the links before it."""
     overlap, before = np.zeros(1), 0.0
-    for done, one in zip(scored, decided, strict=True):
+    for scored_pass, one in zip(scored, decided, strict=True):
         # A pass that sees only two regions cannot speak for what an earlier one missed elsewhere.
-        overlap = overlap if done.planned.one.regions and before else before + done.matches(rng)
+        overlap = overlap if scored_pass.planned.link_pass.regions and before else before + scored_pass.matches(rng)
         before += one.decisions.expected_right
     return not_below(overlap, before)
