@@ -3,8 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import poisson
 
 import sparklink
+from sparklink.analysis.regression import by_likelihood
 from sparklink.simulation.files import simulate
 from sparklink.simulation.scenario import Scenario
 
@@ -103,3 +105,22 @@ def test_the_outcome_is_found_in_its_file_however_rare(doubtful):
     pd.testing.assert_frame_equal(found, onto_b)
     with pytest.raises(sparklink.InputError, match="the estimator must return"):
         sparklink.pool(result, len)
+
+
+def test_the_mixtures_standard_errors_equal_a_numerical_sandwich():
+    from statsmodels.api import families
+    from statsmodels.tools.numdiff import approx_fprime, approx_hess
+
+    rng, record, prior = np.random.default_rng(0), np.repeat(np.arange(400), 2), np.tile([0.6, 0.4], 400)
+    x = pd.DataFrame({"one": 1.0, "x": rng.normal(size=800)})
+    true = x["x"].to_numpy()[2 * np.arange(400) + (rng.random(400) < 0.4)]
+    y = pd.Series(rng.poisson(np.exp(0.5 + 0.8 * true))[record] * 1.0)
+
+    def by_record(slopes):
+        return np.log(np.bincount(record, prior * poisson.pmf(y, np.exp(x.to_numpy() @ slopes))))
+
+    found = by_likelihood(y, x, record, prior, families.Poisson(), reweight=True)
+    slopes = found["estimate"].to_numpy()
+    scores, bread = approx_fprime(slopes, by_record), np.linalg.inv(approx_hess(slopes, lambda b: by_record(b).sum()))
+    np.testing.assert_allclose(scores.sum(axis=0), 0, atol=0.01)
+    np.testing.assert_allclose(found["std_error"], np.sqrt(np.diag(bread @ scores.T @ scores @ bread)), rtol=0.01)

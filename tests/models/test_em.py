@@ -8,6 +8,7 @@ from scipy.special import logsumexp
 from sparklink.compare.patterns import Classes, Layout, Totals
 from sparklink.models.core import pilot_em
 from sparklink.models.core.data import BlockFits
+from sparklink.models.core.em_loop import run_em
 from sparklink.models.core.troubles import TROUBLES, troubles
 from sparklink.models.fellegi_sunter.em import WeightedPrior, fit_pairs
 from sparklink.models.fellegi_sunter.log_linear import LogLinear
@@ -145,3 +146,21 @@ def test_each_kind_of_trouble_is_told_apart():
         ["classes collapsed"],
         ["too many matches"],
     ]
+
+
+def test_fabls_em_gives_equation_9_at_its_own_estimates():
+    levels = levels_of(0, blocks=1)
+    found = infer({"name": "fabl", "method": "em"}, SIZES, levels)
+    m, u = (priors.density(one, SIZES, levels[0])[0] for one in (found.blocks.m, found.blocks.u))
+    odds = found.blocks.match_rate / 30 * m / u
+    expected = odds / (odds.sum(axis=1, keepdims=True) + 1 - found.blocks.match_rate)
+    np.testing.assert_allclose(found.probability.reshape(20, 30), expected)
+
+
+def test_em_goes_on_until_every_group_has_converged():
+    def run(max_iter):
+        return run_em(np.ones(2), lambda x: x * [0.1, 0.9], lambda old, new: old - new, max_iter=max_iter, tol=1e-3)
+
+    assert run(10).converged.tolist() == [True, False]
+    assert run(1000).converged.all()
+    assert run(1000).state[1] == pytest.approx(0.009, rel=0.1)

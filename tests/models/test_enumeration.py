@@ -10,7 +10,7 @@ from scipy.special import beta
 from sparklink.compare.patterns import Classes, Layout
 from sparklink.models.core.data import Fit
 from tests import priors
-from tests.packs import infer, plain_fit
+from tests.packs import infer, naming_one_of_each_cell, pack_of, plain_fit, pruning_the_hopeless
 
 SIZES, DRAWS, COPIES = (3, 2), 200_000, 40
 LEVELS = np.array(
@@ -141,10 +141,12 @@ def test_larsen_pairs(rng):
     np.testing.assert_allclose(posterior.probability.reshape(3, 4), expected, atol=0.03)
 
 
-def test_mixture(rng):
-    """With no other block to learn from, the pooled fit counts for ten matches, and each class for one more."""
+@pytest.mark.parametrize("matches", [0.0, 2.0])
+def test_mixture(rng, matches):
+    """The pooled fit counts for its matches in the other blocks, and ten more; each class has one more again."""
     classes = Classes(np.array([0.7, 0.3]), np.array([[0.8, 0.1, 0.1, 0.9, 0.1], [0.2, 0.6, 0.2, 0.3, 0.7]]))
-    fit, counts = Fit(classes, plain_fit(Layout(SIZES)).u, 0.5, 0.0), np.array([8.0, 4.0])
+    fit, elsewhere = Fit(classes, plain_fit(Layout(SIZES)).u, 0.2, matches), matches * (1 - 1 / COPIES)
+    counts, rate_counts = classes.shares * (10 + elsewhere) + 1, (1 + elsewhere, 1 + elsewhere / 0.2 * 0.8)
     shares = rng.dirichlet(counts, DRAWS)
     each = [
         priors.density(priors.dirichlet(n * levels, SIZES, DRAWS, rng), SIZES, LEVELS)
@@ -152,7 +154,29 @@ def test_mixture(rng):
     ]
     m = shares[:, 0, None, None] * each[0] + shares[:, 1, None, None] * each[1]
     u = np.broadcast_to(priors.density(fit.u.levels, SIZES, LEVELS), m.shape)
-    np.testing.assert_allclose(sampled({"name": "mixture"}, fit=fit), marginals(LEVELS, m, u, bipartite(4)), atol=0.01)
+    expected = marginals(LEVELS, m, u, bipartite(4, counts=rate_counts))
+    np.testing.assert_allclose(sampled({"name": "mixture"}, fit=fit), expected, atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("name", "shortcut", "tolerance"),
+    [
+        ("fabl", naming_one_of_each_cell, 0.01),
+        ("brl", naming_one_of_each_cell, 0.17),
+        ("fabl", pruning_the_hopeless, 0.03),
+        ("brl", pruning_the_hopeless, 0.05),
+    ],
+)
+def test_the_shortcuts_stay_near_the_exact_answer(rng, name, shortcut, tolerance):
+    """SEI is exact for fabl. Under brl this is its worst case: the one id that is dropped is another record's best."""
+    prior = bipartite(4) if name == "brl" else lambda z: beta(1 + sum(z >= 0), 1 + sum(z < 0)) / 4 ** sum(z >= 0)
+    expected = marginals(LEVELS, *densities(rng), prior)
+    levels, layout = np.tile(LEVELS, (COPIES, 1, 1, 1)), Layout(SIZES)
+    pack = shortcut(pack_of(layout, levels, plain_fit(layout)))
+    assert len(pack.cells) < levels[..., 0].size
+    found = infer({"name": name, "priors": PRIORS} | SAMPLING, SIZES, levels, pack=pack).probability
+    b, a = (ends.reshape(COPIES, -1)[0] for ends in (pack.cells.b, pack.cells.a))
+    np.testing.assert_allclose(found.reshape(COPIES, -1).mean(axis=0), expected[b, a], atol=tolerance)
 
 
 def test_contested_links_do_not_stick():
