@@ -37,7 +37,7 @@ class Field:
 
     @staticmethod
     def bind(name: str, comparator: Comparator, default: Input) -> "Field":
-        """With `common: k` the level is there, but holds no value until `with_common` names them."""
+        """With `common: k` the level is there, but holds no value until `with_common_values` names them."""
         role = comparator.role
         if comparator.common:
             comparator = WithCommon.around(comparator, () if isinstance(comparator.common, int) else comparator.common)

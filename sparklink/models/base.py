@@ -179,4 +179,7 @@ class Model(ModelSpec):
 
     @abstractmethod
     def infer(self, context: ModelContext, pack: Pack, fit: Fit, pooled: Any, rng: np.random.Generator) -> Posterior:
-        """The posterior of a pack."""
+        """The posterior of a pack, with an entry for each row of `pack.cells`. Pruned pairs have none.
+
+        `fellegi_sunter.pairs.independent_pairs` shows how to fill in the rest of it.
+        """

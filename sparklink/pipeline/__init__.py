@@ -1,1 +1,1 @@
-"""The stages of a linkage, each written once for both engines. Start at `run.py`, then `one_pass.py`."""
+"""The stages of a linkage, each written once for both engines. Start at `run.py`, then `scoring/one_pass.py`."""

@@ -62,11 +62,11 @@ def read_options(overlay: Sequence[tuple[str, Any]]) -> ReadOptions:
     return load_job({"fields": {"any": "exact"}}, [one for one in overlay if one[0].split(".")[0] == "read"]).read
 
 
-def parse_setting(context: str) -> tuple[str, Any]:
+def parse_setting(setting: str) -> tuple[str, Any]:
     """KEY=VALUE, with the value read as YAML."""
-    key, equals, value = context.partition("=")
+    key, equals, value = setting.partition("=")
     if not equals or not key.strip():
-        raise InputError(f"--set {context!r}: write it as KEY=VALUE, such as model.iterations=2000")
+        raise InputError(f"--set {setting!r}: write it as KEY=VALUE, such as model.iterations=2000")
     return key.strip(), _parse(value, f"--set {key}")
 
 

@@ -96,7 +96,7 @@ class Pack:
     cells: Cells
     """`b` counts the pack's records from 0, in order."""
     log_ratio: Array
-    """(E,) log(m ÷ u) under the pooled fit."""
+    """(E,) log(m ÷ u) under the pooled fit, with its adjustment and, if asked for, the record's own u."""
     free: Array
     """(E,) The chance that no record outside the pack holds the row's record of A."""
 

@@ -20,7 +20,7 @@ def safe_exp(log_values: Array) -> Array:
 
 @dataclass(frozen=True)
 class UniquePatterns:
-    """The Q distinct pairs of parameter group and pattern. All pairs of a kind have the same m and u."""
+    """The Q distinct pairs of parameter group and pattern. The pairs of each have the same m and u."""
 
     layout: Layout
     group: Array
@@ -39,14 +39,14 @@ class UniquePatterns:
         return self.indicators.T
 
     def by_level(self, counts: Array) -> Array:
-        """(groups, L) From counts of each kind, those at each level (fabl, equation 16)."""
+        """(groups, L) From counts of each pattern, those at each level (fabl, equation 16)."""
         return (self._transposed @ counts).reshape(self.groups, self.layout.width)
 
     def by_group(self, counts: Array) -> Array:
         return np.bincount(self.group, counts, self.groups)
 
     def log_product(self, log_levels: Array) -> Array:
-        """(Q,) From (groups, L) logs, their sum over each kind's observed levels (fabl, equation 13)."""
+        """(Q,) From (groups, L) logs, their sum over each pattern's observed levels (fabl, equation 13)."""
         return self.indicators @ log_levels.ravel()
 
 
@@ -130,7 +130,7 @@ def lay_out(
 
 
 def weight_table(log_odds: Array, unnamed_free: Array | float = 1.0) -> Array:
-    """The table that `LinkChoices.key` indexes, from each kind's log odds against no link."""
+    """The table that `LinkChoices.key` indexes, from each pattern's log odds against no link."""
     odds = safe_exp(log_odds)
     return np.concatenate([odds, odds * unnamed_free, [1.0]])
 

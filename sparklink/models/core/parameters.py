@@ -13,7 +13,7 @@ from sparklink.segments import Array, sum_by
 @dataclass(frozen=True)
 class ParameterDraw:
     log_ratio: Array
-    """(Q,) log(m ÷ u) of each kind, apart from what the choices' factors hold."""
+    """(Q,) log(m ÷ u) of each pattern, apart from what the choices' factors hold."""
     log_m: Array
     """(groups, L)"""
     log_u: Array
@@ -21,7 +21,7 @@ class ParameterDraw:
 
 class ParameterSampler(Protocol):
     def draw(self, links: Array, rng: np.random.Generator, burning_in: bool) -> ParameterDraw:
-        """Draw m and u, given the (Q,) links of each kind."""
+        """Draw m and u, given the (Q,) links of each pattern."""
 
 
 @dataclass(frozen=True)

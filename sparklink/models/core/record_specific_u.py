@@ -42,7 +42,7 @@ def log_product(layout: Layout, values: Array, record: Array, patterns: Array) -
 
 
 def without_matches(layout: Layout, level_counts: Array, record: Array, patterns: Array, matches: Array) -> Array:
-    """Margins less each record's expected matches but one, which `shrunk_u` takes off.
+    """Level counts less each record's expected matches but one, which `shrunk_u` takes off.
 
     Where a person has many records, their own name would otherwise look common.
     """

@@ -14,7 +14,7 @@ from sparklink.segments import Array, numbered, sum_by
 
 @dataclass(frozen=True)
 class PairCounts:
-    """The pairs of each kind. These counts are all that such a model is fitted to."""
+    """The pairs of each pattern. These counts are all that such a model is fitted to."""
 
     unique: UniquePatterns
     pairs: Array
@@ -25,7 +25,7 @@ class PairCounts:
 
     @staticmethod
     def with_rows(pack: Pack) -> tuple["PairCounts", Array]:
-        """A pack's counts, and the kind of each row of its cells."""
+        """A pack's counts, and the pattern of each row of its cells."""
         totals = pack.totals
         group = np.concatenate([totals.group, pack.block[pack.cells.b]])
         pattern = np.concatenate([totals.pattern, pack.cells.pattern])

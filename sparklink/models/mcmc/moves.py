@@ -35,13 +35,13 @@ class ActiveSet:
 
 def _rivals(target: Array, odds: Array) -> Array:
     """Each serious claim on a record of A, paired with the next stronger one and with the strongest."""
-    messages = np.flatnonzero((target > 0) & (odds > SERIOUS_ODDS))
-    messages = messages[np.lexsort((-odds[messages], target[messages]))]
-    first = is_first(target[messages])
-    strongest = np.maximum.accumulate(np.arange(len(messages)) * first)
+    claims = np.flatnonzero((target > 0) & (odds > SERIOUS_ODDS))
+    claims = claims[np.lexsort((-odds[claims], target[claims]))]
+    first = is_first(target[claims])
+    strongest = np.maximum.accumulate(np.arange(len(claims)) * first)
     later = np.flatnonzero(~first)
     third = later[later - strongest[later] > 1]
-    return messages[np.array([np.concatenate([later, third]), np.concatenate([later - 1, strongest[third]])])]
+    return claims[np.array([np.concatenate([later, third]), np.concatenate([later - 1, strongest[third]])])]
 
 
 class Matching:
@@ -62,14 +62,14 @@ class Matching:
         return moving[self._holder[targets]]
 
     def conditionals(self, active: ActiveSet, weights: Array) -> Array:
-        """Each mover's full conditional under one-to-one links: nothing for a record of A that another holds."""
+        """Each active record's full conditional under one-to-one links: nothing for a record that another holds."""
         holder = self._holder[active.choices.target]
         return active.choices.shares(
             weights * ((holder == _NOBODY) | (holder == active.records[active.choices.record]))
         )
 
     def sweep(self, active: ActiveSet, shares: Array) -> None:
-        """Every mover proposes from `shares`; in a random order, each gets its proposal if that is free."""
+        """Every active record proposes from `shares`; in a random order, each gets its proposal if that is free."""
         proposal = active.at[active.choices.draw(shares, self._rng)]
         if not self.one_to_one:
             self.state[active.records] = proposal

@@ -6,27 +6,32 @@ Likelihood. For record j of B and record i of A, with the pattern γ_ij of their
     γ_ij | non-match  ~  Σ_k r_k Π_f Categorical(u_kf), adjusted to j (`record_specific_u`, `crowding`)
 
 A missing field is left out of the products. ρ says how much commoner that set of missing fields is among matches than
-among all pairs (`gaps`).
+among all pairs (`gaps`). Crowding applies only where a record has one match at most.
 
 Constraints (`constraints`). The data cannot say whether movers or relatives are "the same", so the fields' roles do:
 
     a class of matches       agrees on most distinguishing fields, or has the m that all matches share in them
     a class of non-matches   has the distinguishing fields as strangers have them, whatever its other fields are
 
-Where a file may hold duplicates, the only other non-matches are twins and namesake children, who are like matches but
-for one trait, and of whom only the share is learnt. Where two files are each taken to be free of duplicates, a class of
-non-matches needs only one trait at chance, so such people are learnt in full from the pairs inside each file.
+Strangers may be namesakes, for whom the fields of one trait go together. In one file, or with many-to-many links, the
+only other non-matches are twins and namesake children, who are like matches but for one trait, and of whom only the
+share is learnt. Otherwise a class of non-matches needs only one trait at chance, so such people are learnt in full from
+the pairs inside each file. With one-to-one links, even those that look like matches may go into u (`fit`).
 
-Priors.
+Inference is empirical Bayes. `fit` finds the classes by EM on the pilot, under weak priors:
 
-    m_cf ~ Dirichlet, worth `pilot_em.M_PRIOR_WEIGHT` matches and centred on agreement
-    u_kf ~ Dirichlet, worth `within.U_PRIOR` pairs and centred near chance
-    ρ    ~ Gamma, worth `gaps.PRIOR_MATCHES` matches and centred on the ρ of a smaller set of gaps
+    m_cf ~ Dirichlet, centred on agreement and worth `pilot_em.M_PRIOR_WEIGHT` matches, which the classes share out
+    u_kf ~ Dirichlet, centred on the square root of chance and worth `within.U_PRIOR` pairs
+    ρ    ~ Gamma, centred on the ρ of a smaller set of gaps and worth `gaps.PRIOR_MATCHES` matches
     the matches inside a file ~ Exponential(`within.MATCH_COST`), and its twins ~ Exponential(`within.TWIN_COST`)
-    Z    ~ the beta prior on matchings (`matching_prior`); or independent pairs, where a record may have several matches
 
-Inference is empirical Bayes. `fit` finds the classes by EM on the pilot. Z, π, s and m are then sampled for each block
-with priors centred on that fit (`model`), while u and ρ stay fixed.
+u and ρ then stay fixed, and each block is sampled (`model`). The fit's ŝ, m̂ and π̂ count for w matches and n records:
+those of the pilot in other blocks, up to `model.PRIOR_WEIGHT`, and for w `model.MIN_WEIGHT` more.
+
+    s ~ Dirichlet(w ŝ + 1),   m_cf ~ Dirichlet((w ŝ_c + 1) m̂_cf),   π ~ Beta(1 + n π̂, 1 + n (1 − π̂))
+    Z ~ the beta prior on matchings (`matching_prior`); for many-to-one links, fabl's independent choices
+
+Where a record may have several matches nothing is sampled: pairs are independent, and only their rate is refitted.
 
     `within`, `across`   the classes of the pairs inside a file, and u across two files
     `match_classes`      m, s, π and ρ, by record-level EM

@@ -69,7 +69,7 @@ class MixtureFitter:
         in_a, in_b = (self._duplicate_rate(one, inside) for one in within)
         if self.may_repeat:
             return replace(reading(~inside.is_match).finished(), duplicate_rates=(in_a, in_b))
-        look_alikes = reading(~inside.is_match | (inside.classes.shares * pairs.counts.sum() >= 1))
+        look_alikes = reading(~inside.is_match | pairs.stands_out(inside))
         if not (in_a or in_b or self.constraints.names_are_texts):
             return look_alikes.finished()
         duplicates = reading(~inside.is_match)

@@ -189,9 +189,7 @@ class WithinPairs:
         in_traits, in_others = (
             owners[:, fields].max(axis=1, initial=0) for fields in (distinguishing, ~distinguishing)
         )
-        by_traits, by_others = (
-            np.bincount(pattern_index, sizes[plain])[pattern_index] for pattern_index in (in_traits, in_others)
-        )
+        by_traits, by_others = (np.bincount(owner, sizes[plain])[owner] for owner in (in_traits, in_others))
         sizes[plain] = by_traits * by_others / sizes[plain].sum()
         return sizes
 
@@ -239,6 +237,11 @@ class WithinPairs:
             tied_to = np.where(trait, STRANGERS, like)
             fitted = fitted.plus(self.table.layout, self.chance, share / 2, is_match=False, tied_to=tied_to)
         return fitted
+
+    def stands_out(self, fitted: PairClasses) -> Array:
+        """(K,) Whether each class has a pair at least, and is sure of its own. A vaguer one patches a flaw in u."""
+        membership = self.table.split(fitted.classes)[1]
+        return membership**2 @ self.counts > CLEAR * np.maximum(membership @ self.counts, 1)
 
     def _is_clear(self, fitted: PairClasses, counts: Array) -> bool:
         """Whether the newest class, if it is of matches, is sure of its own pairs."""

@@ -7,12 +7,13 @@ Record j of B chooses Z_j: a record i of A, or none. With γ_ij^f the level of t
     P(Z_j = i | π) = π ÷ n_A,  P(no link | π) = 1 − π                               (6d)
     π ~ Beta(α_π, β_π)                                                              (6e)       `priors.match_rate`
 
-One iteration of its Gibbs sampler is `gibbs.draw_parameters` and then a sweep:
+One iteration of its Gibbs sampler is `gibbs.draw_parameters` and then a sweep of the links. Records whose link is
+all but sure are swept only every few iterations.
 
     m and u, from the links at each level       (7a to 7d)   `IndependentFields.draw`
     π, from the number of links                 (8)          `MatchingPrior.draw_match_rate`
     each pattern's weight w = Π m ÷ u           (10, 13)     `UniquePatterns.log_product`
-    Z_j, with odds w·π ÷ (n_A·(1 − π))          (9)          `weight_table` and `Matching.sweep`
+    Z_j, with odds w·π ÷ (n_A·(1 − π))          (9)          `MatchingPrior.draw`, `Matching.sweep`
 
 Each block has its own m, u and π.
 """

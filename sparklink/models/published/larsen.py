@@ -190,7 +190,7 @@ def sample_pairs(
     rng: np.random.Generator,
     share: Array | float = 1.0,
 ) -> PairChain:
-    """Gibbs sampling for independent pairs (sections 3.1 and 3.3). The matches of a kind are binomial."""
+    """Gibbs sampling for independent pairs (sections 3.1 and 3.3). The matches of a pattern are binomial."""
     unique, pairs, whole = counts.unique, counts.by_group, np.round(counts.pairs).astype(np.int64)
     averages = gibbs.Averages(unique.layout, unique.groups, np.arange(unique.groups), sampling)
     matches, probability = np.zeros((sampling.chains, sampling.kept, 1)), np.zeros(len(unique))

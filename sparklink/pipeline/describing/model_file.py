@@ -115,9 +115,9 @@ def from_saved(document: dict[str, Any], link_pass: Pass, number: int, sources: 
             raise InputError(f"the saved model has no fit for pass {number}")
         saved = max(
             fits,
-            key=lambda link_pass: (
-                set(link_pass["files"]) == set(sources),
-                len(set(link_pass["files"])) == len(set(sources)),
+            key=lambda fit: (
+                set(fit["files"]) == set(sources),
+                len(set(fit["files"])) == len(set(sources)),
             ),
         )
         return _take_up(saved, link_pass, turned=saved["files"][0] != sources[0])

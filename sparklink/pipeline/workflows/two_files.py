@@ -108,8 +108,8 @@ def files_of_pass(
     regions: Sequence[str | None] = link_pass.regions or [None, None]
     order = slice(None, None, -1 if swapped else 1)
     (a, b), (region_a, region_b) = files[order], regions[order]
-    used_a = [scored_pass.stage["linked_a"] for scored_pass in earlier if link_pass.context.links == "one-to-one"]
-    used_b = [scored_pass.stage["linked"] for scored_pass in earlier]
+    used_a = [decided.stage["linked_a"] for decided in earlier if link_pass.context.links == "one-to-one"]
+    used_b = [decided.stage["linked"] for decided in earlier]
     return subset(engine, a, used_a, "a", link_pass.across, region_a), subset(
         engine, b, used_b, "b", link_pass.across, region_b
     )
