@@ -17,7 +17,7 @@ from sparklink.compare import chunk
 from sparklink.engines.base import Stage
 from sparklink.engines.local import LocalEngine
 from sparklink.engines.parcels import scatter, to_table
-from sparklink.pipeline.data.shards import home
+from sparklink.pipeline.data.shards import shard_of
 from sparklink.pipeline.deciding import components
 from sparklink.pipeline.scoring import pilot, task_design
 from sparklink.simulation.files import simulate
@@ -150,7 +150,7 @@ def test_components_of_a_long_chain_and_many_small_groups(monkeypatch):
     ends = np.concatenate(
         [[np.arange(99_999), np.arange(1, 100_000)], rng.integers(100_000, 130_000, (2, 12_000))], axis=1
     )
-    edges = Stage("", list(scatter("pairs", to_table(a=number[ends[0]], b=number[ends[1]]), home(number[ends[1]]))))
+    edges = Stage("", list(scatter("pairs", to_table(a=number[ends[0]], b=number[ends[1]]), shard_of(number[ends[1]]))))
     engine = LocalEngine(LoggedProgress())
     port, count = components.by_component(engine, edges["pairs"], edges["pairs"], ends.shape[1], 8)
     label = connected_components(sparse.coo_matrix((np.ones(ends.shape[1]), ends), (130_000,) * 2))[1]

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from sparklink.compare import ngrams
 from sparklink.compare.comparators.base import TOLERANCE, Comparator, Similarities, level_at_least
@@ -37,7 +38,7 @@ class Text(Comparator):
 
     def learn(self, columns: Sequence[pa.Array], inputs: Sequence[Input]) -> "WeightedText":
         """Rarity is counted over distinct values, so that a firm with many records does not make its name common."""
-        return self._weighted(ngrams.idf_weights(columns[0].filter(is_present(columns[0])).unique()))
+        return self._weighted(ngrams.idf_weights(pc.filter(columns[0], is_present(columns[0])).unique()))
 
     def with_learnt(self, saved: Any) -> "WeightedText":
         try:

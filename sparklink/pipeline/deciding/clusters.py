@@ -215,14 +215,16 @@ def _values(config: Clustering, side: str, inbox: Inbox) -> pa.Table:
 
 def _implied_at_a(config: Clustering, task: int, inbox: Inbox) -> Iterator[Parcel]:
     if "pairs" in inbox:
-        pairs = with_columns(inbox["pairs"], values=_values(config, "a", inbox).to_struct_array())
+        of_a = _values(config, "a", inbox)
+        values = pa.StructArray.from_arrays([one.combine_chunks() for one in of_a.columns], of_a.column_names)
+        pairs = with_columns(inbox["pairs"], values=values)
         yield from scatter("pairs", pairs, shard_of(column(pairs, "record_b")))
 
 
 def _implied_at_b(config: Clustering, task: int, inbox: Inbox) -> Iterator[Parcel]:
     if "pairs" in inbox:
         pairs, rows = inbox["pairs"], np.arange(len(inbox["pairs"]))
-        of_a = pa.Table.from_struct_array(pairs["values"])
+        of_a = pa.table(pairs["values"].flatten(), names=columns_of(config.fields))
         pattern = PairScorer(config.fields, of_a, _values(config, "b", inbox)).patterns(rows, rows)
         weight = (
             config.pruning_rule.log_ratio(config.format.layout, pattern) if config.pruning_rule else np.zeros(len(rows))
