@@ -33,10 +33,20 @@ class Pilot:
     level_counts: Array
     """(R, L)"""
 
-    @property
+    @cached_property
+    def heads(self) -> Cells:
+        """One row for each cell."""
+        return self.cells.take(self.cells.firsts)
+
+    @cached_property
+    def pooled_totals(self) -> Totals:
+        """Of both halves together."""
+        return self.totals.pooled()
+
+    @cached_property
     def level_pairs(self) -> Array:
         """(L,) The pairs at each level."""
-        return self.totals.pooled().level_counts(self.layout)[0]
+        return self.pooled_totals.level_counts(self.layout)[0]
 
 
 @dataclass(frozen=True)

@@ -44,7 +44,7 @@ class PilotCells:
 
     @staticmethod
     def of(pilot: Pilot, pairwise: bool = False) -> "PilotCells":
-        cells = pilot.cells.take(pilot.cells.firsts)
+        cells = pilot.heads
         pattern_index, first = numbered(cells.pattern)
         unique = UniquePatterns(pilot.layout, np.zeros(len(first), np.int64), cells.pattern[first], 1)
         records = int(np.count_nonzero(pilot.n_a))
@@ -80,7 +80,7 @@ class _Independent:
 def fit_independent(pilot: Pilot) -> Fit:
     """The pooled fit with independent fields."""
     cells, layout = PilotCells.of(pilot), pilot.layout
-    guess, pairs = initial_m(layout), pilot.totals.pooled().level_counts(layout)
+    guess, pairs = initial_m(layout), pilot.level_pairs[None]
     weights = IndependentFields(cells.unique, M_PRIOR_WEIGHT * guess, np.full(layout.width, 0.5), pairs)
 
     def step(state: _Independent) -> _Independent:
@@ -98,7 +98,7 @@ def fit_independent(pilot: Pilot) -> Fit:
 
 def cell_matches(pilot: Pilot, fit: Fit, pairwise: bool) -> Array:
     """The expected matches in each of the pilot's cells."""
-    layout, cells, heads = pilot.layout, PilotCells.of(pilot, pairwise), pilot.cells.take(pilot.cells.firsts)
+    layout, cells, heads = pilot.layout, PilotCells.of(pilot, pairwise), pilot.heads
     indicators = layout.indicators(heads.pattern)
     weight = fit.m.log_density(indicators) - fit.u.log_density(indicators)
     tf_adjustment = term_frequency_adjustment(layout, fit.u, pilot.level_counts, heads.b, heads.pattern, pairwise)

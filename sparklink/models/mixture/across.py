@@ -43,7 +43,7 @@ class Reading:
         constraints, start = pairs.constraints.across_files(), inside.classes.only(non_matches)
         constraints = constraints.beside_twins() if inside.is_twin.any() else constraints
 
-        fitter, totals = MatchFitter.of(pilot, start, constraints, pairwise), pilot.totals.pooled()
+        fitter, totals = MatchFitter.of(pilot, start, constraints, pairwise), pilot.pooled_totals
         plain = fitter.fit(Matches(Classes.single(initial_m(pilot.layout)), START_RATE), PLAIN_STEPS)
         others = np.maximum(totals.count - fitter.matches_with(plain, totals.pattern), 0)
         table, anchor = PatternTable.of(pilot.layout, totals.pattern), np.full(len(start.shares), ANCHOR)
@@ -63,7 +63,7 @@ class Reading:
 
     def likelihood(self, duplicate_rate: float) -> float:
         """The log likelihood of all the pilot's pairs, if a record's match has a Poisson number of copies in A."""
-        totals, cells, rate = self.pilot.totals.pooled(), self.fitter.cells, self.matches.rate
+        totals, cells, rate = self.pilot.pooled_totals, self.fitter.cells, self.matches.rate
         as_non_matches = totals.count @ self.u.log_density(self.pilot.layout.indicators(totals.pattern))
         ratio = safe_exp(self.fitter.log_ratio(self.matches))[cells.pattern_index] * cells.factor / cells.pairs
         first = np.bincount(cells.record, cells.pairs * ratio / (1 + duplicate_rate * ratio), cells.records)
@@ -91,7 +91,7 @@ class Reading:
             self.pilot,
             self.fitter.cells,
             self.fitter.tf_adjustment,
-            self.pilot.totals.pooled(),
+            self.pilot.pooled_totals,
         )
         least, indicators = float(np.log(NEAR_ODDS * pilot.n_a.max())), pilot.layout.indicators(totals.pattern)
         near = matches.m.log_density(indicators) - self.u.log_density(indicators) >= least

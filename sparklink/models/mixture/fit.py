@@ -46,7 +46,7 @@ class MixtureFitter:
 
     def _one_file(self, pilot: Pilot, pairs: WithinPairs, inside: PairClasses) -> Fit:
         """The classes of matches are fitted again, now with each record's own u."""
-        heads = pilot.cells.take(pilot.cells.firsts)
+        heads = pilot.heads
         duplicates = _match_probability(pilot, inside) * heads.pairs
         level_counts = without_matches(pilot.layout, pilot.level_counts, heads.b, heads.pattern, duplicates)
         constraints = self.constraints.beside_twins() if inside.is_twin.any() else self.constraints
@@ -69,10 +69,11 @@ class MixtureFitter:
         in_a, in_b = (self._duplicate_rate(one, inside) for one in within)
         if self.may_repeat:
             return replace(reading(~inside.is_match).finished(), duplicate_rates=(in_a, in_b))
-        look_alikes = reading(~inside.is_match | pairs.stands_out(inside))
+        like_matches = inside.is_match & pairs.stands_out(inside)
+        look_alikes = reading(~inside.is_match | like_matches)
         if not (in_a or in_b or self.constraints.names_are_texts):
             return look_alikes.finished()
-        duplicates = reading(~inside.is_match)
+        duplicates = reading(~inside.is_match) if like_matches.any() else look_alikes
         lead, needed = look_alikes.likelihood(0.0) - duplicates.likelihood(in_a), GAIN_PER_LEVEL * pilot.layout.width
         if lead > needed and not self.constraints.names_are_texts:
             return look_alikes.finished()
@@ -81,7 +82,7 @@ class MixtureFitter:
 
     def _duplicate_rate(self, within: Pilot, inside: PairClasses) -> float:
         """The share of a file's records that surely have a plain copy in it."""
-        heads = within.cells.take(within.cells.firsts)
+        heads = within.heads
         is_duplicate = (_match_probability(within, inside) > SURE) & self.constraints.is_plain_duplicate(heads.pattern)
         copied, records = len(np.unique(heads.b[is_duplicate])), len(within.n_a)
         return copied / records if copied >= max(MIN_COPIES, MIN_COPY_RATE * records) else 0.0
@@ -89,7 +90,7 @@ class MixtureFitter:
 
 def _match_probability(within: Pilot, inside: PairClasses) -> Array:
     """Of the pairs in each cell, by their pattern alone."""
-    table = PatternTable.of(within.layout, within.cells.pattern[within.cells.firsts])
+    table = PatternTable.of(within.layout, within.heads.pattern)
     return table.split(inside.classes)[1][inside.is_match].sum(axis=0)
 
 

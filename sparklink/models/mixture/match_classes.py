@@ -56,7 +56,7 @@ class MatchFitter:
 
     @staticmethod
     def of(pilot: Pilot, u: Classes, constraints: Constraints, pairwise: bool) -> "MatchFitter":
-        layout, cells, heads = pilot.layout, PilotCells.of(pilot, pairwise), pilot.cells.take(pilot.cells.firsts)
+        layout, cells, heads = pilot.layout, PilotCells.of(pilot, pairwise), pilot.heads
         tf_adjustment = term_frequency_adjustment(layout, u, pilot.level_counts, heads.b, heads.pattern, pairwise)
         table, patterns = PatternTable.of(layout, cells.unique.pattern), cells.unique.pattern
         gap_sets, number = np.unique(gaps_of(layout, np.append(patterns, pilot.totals.pattern)), return_inverse=True)
@@ -84,13 +84,11 @@ class MatchFitter:
         return replace(matches, expected=expected, likelihood=likelihood)
 
     def _maximise(self, matches: Matches) -> Matches:
-        matches_with = self.cells.by_pattern(matches.expected)
-        sizes, counts = self.table.expected_counts(self.table.split(matches.m)[1], matches_with)
+        by_pattern = self.cells.by_pattern(matches.expected)
+        sizes, counts = self.table.expected_counts(self.table.split(matches.m)[1], by_pattern)
         levels = self.constraints.match_levels(counts, M_PRIOR_WEIGHT * initial_m(self.table.layout))
-        gaps = GapRatios.estimate(
-            self.gap_sets, self.gap_shares, sum_by(self.gap_set, matches_with, len(self.gap_sets))
-        )
-        return Matches(Classes(sizes / sizes.sum(), levels), self.cells.rate(matches_with.sum()), gaps)
+        gaps = GapRatios.estimate(self.gap_sets, self.gap_shares, sum_by(self.gap_set, by_pattern, len(self.gap_sets)))
+        return Matches(Classes(sizes / sizes.sum(), levels), self.cells.rate(by_pattern.sum()), gaps)
 
     def fit(self, start: Matches, max_iter: int = STEPS) -> Matches:
         def step(matches: Matches) -> Matches:

@@ -149,8 +149,8 @@ def _probability(pairs: pa.Table, sampled: Array) -> Array:
 
 
 def _draws(config: Partitioning, task: int, pairs: pa.Table, a: Array, b: Array, found: Partitions) -> Iterator[Parcel]:
-    follows, shown = column(pairs, "follows"), config.first_file_first(pairs)
+    follows = column(pairs, "follows")
+    shown = config.format.draws(with_columns(config.first_file_first(pairs), draw=np.zeros(len(pairs), np.int32)))
     for number, label in enumerate(found.draws):
-        together = np.where(follows, np.bincount(label)[label[b]] > 1, label[a] == label[b])
-        drawn = with_columns(shown, draw=np.full(len(pairs), number, np.int32))
-        yield Parcel("draws", task, config.format.draws(drawn), np.flatnonzero(together))
+        drawn = shown.filter(np.where(follows, np.bincount(label)[label[b]] > 1, label[a] == label[b]))
+        yield Parcel("draws", task, with_columns(drawn, draw=np.full(len(drawn), number, np.int32)))

@@ -47,7 +47,7 @@ def check_fit(planned: Planned) -> Iterator[str]:
 
 
 def _left_unlinked(planned: Planned, pilot: Pilot) -> Iterator[str]:
-    link_pass, fit, heads = planned.link_pass, planned.pilot_result.fit, pilot.cells.take(pilot.cells.firsts)
+    link_pass, fit, heads = planned.link_pass, planned.pilot_result.fit, pilot.heads
     cells, matches = (
         Agreement(link_pass, heads.pattern),
         cell_matches(pilot, fit, link_pass.context.links == "many-to-many"),

@@ -128,7 +128,7 @@ def score_pass(engine: Engine, job: Job, planned: Planned, known: Known, number:
     )
     packs = merge(engine, merging, b, compared, level_counts)
 
-    totals = planned.pilot_result.pilot.totals.pooled() if planned.pilot_result.pilot else Totals.joined([])
+    totals = planned.pilot_result.pilot.pooled_totals if planned.pilot_result.pilot else Totals.joined([])
     totals = pooled_totals(engine, compared) if requirements.pooled_totals else totals
     with engine.step("sample"):
         pooled = model.pool(context, fit, totals, np.random.default_rng(seed))

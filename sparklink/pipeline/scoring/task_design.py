@@ -101,7 +101,7 @@ def _rows_per_record(
         return (min(USUAL_ROWS, at_most) if pruning_rule.floor else at_most,) * 2
     if not pruning_rule.floor:
         return (min(len(pilot.totals.count) * pruning_rule.max_ids + 2, at_most),) * 2
-    cells = pilot.cells.take(pilot.cells.firsts)
+    cells = pilot.heads
     odds = (
         safe_exp(pruning_rule.log_ratio(link_pass.layout, cells.pattern)) * pruning_rule.prior_odds / pilot.n_a[cells.b]
     )

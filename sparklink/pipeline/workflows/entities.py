@@ -36,7 +36,7 @@ MERGES = pa.schema({"entity": pa.int64(), "into": pa.int64()})
 
 
 def link_many(engine: Engine, request: Request, files: Sequence[File]) -> Outcome:
-    job, (one,) = request.job, passes_of(request.job)
+    job, (link_pass,) = request.job, passes_of(request.job)
     known = read_known(engine, request.known, files, job.duplicates, within=True) if request.known else None
     exempt = known.numbers if known else np.zeros(0, np.int64)
     continued = split_by_earlier(engine, request.earlier, files, job.duplicates, exempt) if request.earlier else None
@@ -46,7 +46,7 @@ def link_many(engine: Engine, request: Request, files: Sequence[File]) -> Outcom
     old = without_surplus(engine, continued.old, continued.identical) if continued else []
 
     scored = []
-    for a, b, its in comparisons(request, one, new, old):
+    for a, b, its in comparisons(request, link_pass, new, old):
         planned = plan_comparison(engine, request, its, 1, a, b)
         # No comparison scores a known pair, in either order; they join the candidates in the clustering.
         pairs = (known.seen_as(planned.link_pass.fields, False) if known else Known.nothing()).in_both_orders()
