@@ -7,6 +7,8 @@ import pandas as pd
 
 from sparklink.analysis.linkage import Linkage, text_of
 from sparklink.records.formats.sources import Source
+from sparklink.records.inputs import FILE
+from sparklink.records.origins import Origin
 from sparklink.segments import Array
 from sparklink.spec.passes import passes_of
 
@@ -36,10 +38,10 @@ def spread(linkage: Linkage, count: int) -> Array:
 
 def field_values(linkage: Linkage, files: Sequence[Source], records: Array) -> dict[str, Array]:
     """What some records have in each field, and in any further column that the field reads."""
-    columns: dict[tuple[str, ...], str] = {}
+    columns: dict[tuple[Origin, ...], str] = {}
     for field in (field for link_pass in passes_of(linkage.job) for field in link_pass.fields):
         columns[field.inputs[0].columns] = columns.get(field.inputs[0].columns, field.name)
-        columns = {wanted.columns: wanted.columns[0] for wanted in field.inputs[1:]} | columns
+        columns = {wanted.columns: str(wanted.columns[0]) for wanted in field.inputs[1:] if wanted != FILE} | columns
     return dict(zip(columns.values(), linkage.values(files, list(columns), records), strict=True))
 
 

@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from numbers import Integral
 from pathlib import Path
 from typing import Any, TypeVar
@@ -20,12 +20,12 @@ from sparklink.pipeline.data.request import Earlier, Request
 from sparklink.pipeline.preview import preview
 from sparklink.pipeline.reading.read import check_headers, source_name
 from sparklink.pipeline.run import check_request, run
-from sparklink.records.formats.opening import open_here
 from sparklink.records.formats.settings import ReadOptions
 from sparklink.records.formats.sources import Source
 from sparklink.spec.loading import JobLike, job_from_text, load_job, read_options
 from sparklink.store.documents import parse_document, read_document
-from sparklink.suggestion.job_text import suggest_job
+from sparklink.suggestion.job_text import Suggestion, suggest_job
+from sparklink.suggestion.settling import settled, unnamed_columns
 
 Answer = TypeVar("Answer")
 
@@ -64,7 +64,7 @@ class Call:
         return self._on_engine(preview, progress)
 
     def suggest(self, progress: Progress) -> str:
-        return suggest_job(self._sources(read_options(self.settings), progress))
+        return suggest_job(self._sources(read_options(self.settings), progress)).text
 
     def _on_engine(self, work: Callable[[Engine, Request], Answer], progress: Progress) -> Answer:
         request = self._request(progress)
@@ -89,12 +89,14 @@ class Call:
             overlay.insert(0, ("model.draws", 0))  # A batch has none.
         if self.dedupe:
             overlay.append(("duplicates", [source_name(k) for k in range(len(self.files))]))
+        suggestion: Suggestion | None = None
         if self.job is not None or fitted:
             job = load_job(fitted["job"] if fitted and self.job is None else self.job or {}, overlay)
             sources = self._sources(job.read, progress)
         else:
             sources = self._sources(read_options(overlay), progress)
-            job = load_job(job_from_text(suggest_job(sources)), overlay)
+            suggestion = suggest_job(sources)
+            job = load_job(job_from_text(suggestion.text), overlay)
             progress.note(f"no job was given, so these fields were chosen: {in_words(list(job.fields), 40)}")
         job = job.model_copy(update={"carry": tuple(dict.fromkeys([*job.carry, *self.carry]))})
         if earlier and not job.id:
@@ -103,13 +105,24 @@ class Call:
             job=job,
             sources=sources,
             seed=int(self.seed),
-            known=None if self.known is None else open_here(self.known, "known"),
+            known=None if self.known is None else self._sheet(self.known, "known", progress),
             fitted=fitted,
             earlier=Earlier(earlier.source("entities"), earlier.summary) if earlier else None,
         )
         check_request(request)
         check_headers(sources, job)
-        return request
+        reasons = {(one.file, one.column): one for one in suggestion.left_out} if suggestion else {}
+        left_out = [reasons.get((one.file, one.column), one) for one in unnamed_columns(job, sources)]
+        for one in left_out if suggestion else ():
+            progress.note(f"the column {one.column!r} of {sources[one.file].label} is left out: {one.why}")
+        warnings = suggestion.warnings if suggestion and len(left_out) >= len(reasons) else []
+        return replace(request, job=settled(job, sources), left_out=left_out, warnings=warnings)
+
+    def _sheet(self, given: Any, label: str, progress: Progress) -> Source:
+        """It is read on the driver, so it may be a Spark table whichever engine runs the job."""
+        return open_sources(
+            [given], ReadOptions(), self.engine if self.engine != "local" else None, self.master, progress, label
+        )[0]
 
 
 def _model_document(given: Fitted) -> dict[str, Any]:

@@ -17,6 +17,10 @@ def closing_summary(summary: dict[str, Any], out: object) -> str:
     ]
     if summary["reviews"]:
         lines.append(f"{summary['reviews']:,} pairs are left for review.")
+    reasons: dict[str, list[str]] = {}
+    for one in summary.get("left_out", ()):
+        reasons.setdefault(one["why"], []).append(f"{one['column']!r} of {one['file']}")
+    lines += [f"Left out, since {why}: {in_words(columns)}." for why, columns in reasons.items()]
     lines += [f"  {described}" for described in summary["classes"][:8]]
     return "\n".join(map(printable, [*lines, f"The result and its report are in {out}."]))
 

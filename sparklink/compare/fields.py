@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from sparklink.compare.comparators.base import Comparator
 from sparklink.compare.comparators.ladder import WithCommon
+from sparklink.compare.comparators.several import for_all_values
 from sparklink.compare.patterns import Layout
 from sparklink.records.cleaning.columns import spelled
 from sparklink.records.inputs import Input
@@ -34,14 +35,16 @@ class Field:
     inputs: tuple[Input, ...]
     role: Role | None = None
     """The job's, or once `learn_fields` has seen the values, the one that they show."""
+    must_agree: bool = False
+    """Whether two records at the last level are never one person."""
 
     @staticmethod
     def bind(name: str, comparator: Comparator, default: Input) -> "Field":
         """With `common: k` the level is there, but holds no value until `with_common_values` names them."""
-        role = comparator.role
+        role, must_agree, comparator = comparator.role, bool(comparator.must_agree), for_all_values(comparator, default)
         if comparator.common:
             comparator = WithCommon.around(comparator, () if isinstance(comparator.common, int) else comparator.common)
-        return Field(name, comparator, comparator.inputs(default), role)
+        return Field(name, comparator, comparator.inputs(default), role, must_agree)
 
     def learn(self, sample: pa.Table) -> "Field":
         """With its common values and its weights of terms settled on a sample."""
@@ -89,6 +92,15 @@ def learn_fields(fields: Sequence[Field], sample: pa.Table) -> tuple[Field, ...]
 
 def layout_of(fields: Sequence[Field]) -> Layout:
     return Layout(tuple(len(field.labels) for field in fields))
+
+
+def conflicts(fields: Sequence[Field], patterns: Array) -> Array:
+    """Whether each pattern is at the last level of a field that must agree."""
+    layout, found = layout_of(fields), np.zeros(len(patterns), dtype=bool)
+    for field, size, stride in zip(fields, layout.sizes, layout.strides, strict=True):
+        if field.must_agree:
+            found |= patterns // stride % (size + 1) == size - 1
+    return found
 
 
 def columns_of(fields: Sequence[Field]) -> list[str]:

@@ -8,8 +8,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sparklink.hashing import text_buffers
+from sparklink.hashing import hash_values, text_buffers
 from sparklink.jit import kernel, popcount, subroutine
+from sparklink.records.cleaning.text import in_latin
 from sparklink.segments import Array, bounds, is_first
 
 Need = Callable[[Array, Array, bool], Array]
@@ -44,13 +45,18 @@ class Letters:
     """The letters that found no bit."""
     initial: Array
     """A hash of the first two letters."""
+    spelling: Array
+    """0, or for a string that was put into Latin letters a hash of what it was."""
 
     @staticmethod
-    def of(text: pa.Array) -> "Letters":
+    def of(text: pa.Array, latin: bool = False) -> "Letters":
+        spelling, written = np.zeros(len(text), np.int64), text
+        if latin and (text := in_latin(written)) is not written:
+            spelling = hash_values(written) * pc.not_equal(text, written).to_numpy(zero_copy_only=False)
         starts, points = code_points(text)
         mask, unmasked, initial = (np.zeros(len(text), kind) for kind in (np.uint64, np.int64, np.uint32))
         _describe(starts, points, mask, unmasked, initial)
-        return Letters(text, starts, points, mask, unmasked, initial)
+        return Letters(text, starts, points, mask, unmasked, initial, spelling)
 
     def __len__(self) -> int:
         return len(self.mask)

@@ -27,7 +27,7 @@ def digest(*values: Any) -> str:
 @cache
 def _code() -> bytes:
     package = Path(__file__).parent.parent
-    state = hashlib.sha256(" ".join(version(name) for name in ("numpy", "rapidfuzz", "jellyfish")).encode())
+    state = hashlib.sha256(" ".join(version(name) for name in ("numpy", "rapidfuzz", "jellyfish", "anyascii")).encode())
     for file in sorted([*package.rglob("*.py"), *package.rglob("*.txt")]):
         state.update(file.read_bytes())
     return state.digest()

@@ -13,6 +13,7 @@ from sparklink.errors import InputError
 from sparklink.pipeline.data.request import Request
 from sparklink.pipeline.describing.pass_summary import describe_blocking
 from sparklink.pipeline.reading.read import read_files
+from sparklink.pipeline.reading.subsets import comparable
 from sparklink.pipeline.run import by_clusters, by_tuples
 from sparklink.pipeline.scoring.one_pass import Planned
 from sparklink.pipeline.workflows.entities import comparisons
@@ -31,7 +32,8 @@ def preview(engine: Engine, request: Request) -> dict[str, Any]:
     if by_tuples(request):
         raise InputError("plan is for the models of pairs; sadinle-fienberg counts its tuples before it compares any")
     files, warnings = read_files(engine, request.sources, job)
-    passes = []
+    records, passes = {file.source: file.count for file in files}, []
+    files = [comparable(engine, file) for file in files]
     for number, one in enumerate(passes_of(job), 1):
         each = (
             comparisons(request, one, files, [])
@@ -44,8 +46,12 @@ def preview(engine: Engine, request: Request) -> dict[str, Any]:
                     {"pass": number}
                     | _describe(engine, plan_comparison(engine, request, its, number, a, b, refuse=False))
                 )
-    records = {file.source: file.count for file in files}
-    return {"records": records, "passes": passes, "pair_limit": job.limits.pairs, "warnings": warnings}
+    return {
+        "records": records,
+        "passes": passes,
+        "pair_limit": job.limits.pairs,
+        "warnings": [*request.warnings, *warnings],
+    }
 
 
 def _describe(engine: Engine, planned: Planned) -> dict[str, Any]:

@@ -4,31 +4,25 @@ import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Literal, TypeVar
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from pydantic import BeforeValidator
 
-from sparklink.options import as_list
+from sparklink.records.origins import Origin
 from sparklink.segments import Array
 
 Kind = Literal["text", "code", "number", "date"]
 """A code is text that is only ever compared whole. A date is its number of days since 1970."""
 
-Step = Literal["none", "standard", "brackets", "titles", "abbreviations", "accents", "punctuation"]
-Part = Literal["whole", "first", "middle", "last"]
+Part = Literal["whole", "first", "middle", "last", "year"]
 
+LATEST_YEAR = 2026
+"""The default for the latest year that two digits stand for. It is fixed, so that a rerun reads them alike."""
 
-def _steps(given: Any) -> Any:
-    if "none" in (steps := as_list(given) or ["none"]) and len(steps) > 1:
-        raise ValueError("none cannot go with other ways of cleaning")
-    return steps
-
-
-Cleaning = Annotated[tuple[Step, ...], BeforeValidator(_steps)]
-"""Every step but `none` comes on top of the standard one."""
+SEPARATOR = "\x1f"
+"""Between the clean values of a record that has several. Cleaning takes it for a blank, so no value holds one."""
 
 Item = TypeVar("Item")
 
@@ -42,17 +36,25 @@ def of_file(each: Sequence[Item], file: int) -> Item:
 class Input:
     """One cleaned column of the records' table. A missing value is empty text, or NaN; there are no nulls."""
 
-    columns: tuple[str, ...]
-    """The column's name in every file, or one name for each file."""
+    columns: tuple[Origin, ...]
+    """Where it is in every file, or in each file."""
     kind: Kind = "code"
-    clean: tuple[Step, ...] = ("standard",)
+    clean: tuple[str, ...] = ("standard",)
     missing: tuple[str, ...] = ()
     parts: tuple[Part, ...] = ("whole",)
-    """The part of a full name to take, likewise for every file or for each."""
+    """The part of a full name or a date to take, likewise for every file or for each."""
     vagueness: float = 0.0
     """A partial date is kept, as the middle of its period, if it can be off by no more than these days."""
     may_be_long: bool = False
     """Whether a value over the limit of length is cut short, instead of refused."""
+    pick: Literal["only", "first", "all"] = "only"
+    """Whether a record has only one value, or else which of its several are taken. All are held as one text."""
+    split: str = ""
+    """The characters at which a text is cut into several values."""
+    gaps: tuple[float, ...] = (0.0,)
+    """What is taken off each file's numbers or days."""
+    latest_years: tuple[int, ...] = (LATEST_YEAR,)
+    """For each file, the latest year that two digits stand for."""
 
     @cached_property
     def name(self) -> str:
@@ -67,6 +69,17 @@ class Input:
         """Its values in a table of records."""
         column = records[self.name]
         return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+
+
+FILE = Input((), "number")
+"""The number of each record's file, for a comparison in which the order of the files matters."""
+
+
+def unpacked(packed: pa.Array, wanted: Input) -> tuple[pa.Array, Array]:
+    """The values of an input that picks all, one after another, and how many each record has."""
+    lists = pc.split_pattern(pc.if_else(is_present(packed), packed, pa.scalar(None, pa.string())), SEPARATOR)
+    values = lists.flatten()
+    return values if wanted.is_text else values.cast(pa.float64()), lists.value_lengths().fill_null(0).to_numpy()
 
 
 def is_present(values: pa.Array) -> Array:

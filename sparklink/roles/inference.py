@@ -71,8 +71,7 @@ def infer_roles(columns: Sequence[Values]) -> list[Role]:
 
 def _alone(column: Values) -> Role:
     hints = {role for role, pattern in _HINTS.items() if re.search(pattern, column.heading)}
-    if column.input.parts != ("whole",):
-        part = next(part for part in column.input.parts if part != "whole")
+    if part := next((part for part in column.input.parts if part not in ("whole", "year")), None):
         return "given_name" if part == "first" else "surname" if part == "last" else "middle_name"
     if column.share(_SEXES) > 0.9 or ("sex" in hints and column.distinct <= 6):
         return "sex"

@@ -58,7 +58,7 @@ class Values:
     @cached_property
     def heading(self) -> str:
         """The words of its own name and its columns', in lower case with blanks between."""
-        names = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", " ".join([self.name, *self.input.columns]))
+        names = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", " ".join([self.name, *map(str, self.input.columns)]))
         return " ".join(re.findall(r"[^\W\d_]+", without_accents(names.lower())))
 
     @cached_property

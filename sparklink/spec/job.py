@@ -13,8 +13,9 @@ from sparklink.errors import unknown
 from sparklink.models.base import Links
 from sparklink.models.registry import DEFAULT, AnyModel
 from sparklink.options import Options, Share, as_list
+from sparklink.records.cleaning.steps.registry import Cleaning
 from sparklink.records.formats.settings import ReadOptions
-from sparklink.records.inputs import Cleaning, Input
+from sparklink.records.inputs import LATEST_YEAR, Input
 
 JOB_FORMAT = 1
 MAX_RULES = 50
@@ -85,6 +86,8 @@ class Job(Options):
     missing: Texts = ()
     clean: Cleaning = ("standard",)
     read: ReadOptions = ReadOptions()
+    set_aside: bool = True
+    """Whether placeholders, near-blank rows and rows of totals are kept out of the comparison."""
     carry: Texts = ()
     """Columns to copy into the result, from each file that has them."""
     fields: Fields
@@ -132,7 +135,8 @@ class Job(Options):
         return {**given, "passes": passes}
 
     def default_input(self, column: str = "") -> Input:
-        return Input((column,), clean=self.clean, missing=self.missing)
+        latest_years = tuple(year or LATEST_YEAR for year in self.read.latest_year)
+        return Input((column,), clean=self.clean, missing=self.missing, latest_years=latest_years)
 
     def as_json(self) -> dict[str, Any]:
         """The job with all its defaults, in the form of a job file."""

@@ -67,6 +67,7 @@ def inputs_of(job: Job) -> list[Input]:
 
 def _bind(job: Job, options: PassOptions) -> Pass:
     comparators = options.fields or job.fields
+    comparators = comparators | {name: one for name, one in job.fields.items() if one.must_agree}
     fields = tuple(Field.bind(name, comparator, job.default_input(name)) for name, comparator in comparators.items())
     if layout_of(fields).space > MAX_PATTERNS:
         raise ValueError(
@@ -82,6 +83,11 @@ def _bind(job: Job, options: PassOptions) -> Pass:
     if any(sum(bool(key.options.window) for key in rule.keys) > 1 for rule in rules):
         raise ValueError("blocking: a rule may have one window, not more")
     links: Links = "many-to-one" if job.links == "one-to-many" else job.links
+    if links != "one-to-one" and any(one.must_agree and one.comparator.compares_one_file for one in fields):
+        raise ValueError(
+            f"must_agree cannot hold with links: {job.links}, where records that differ could share a link; list the"
+            " files that repeat people under `duplicates` instead"
+        )
     model = options.model or job.model
     context = ModelContext(fields, job.default_input(), links)
     try:

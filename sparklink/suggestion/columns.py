@@ -12,23 +12,62 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparklink.errors import InputError
-from sparklink.records.cleaning.columns import LONGEST_VALUE, as_text, clean_column, spelled
+from sparklink.records.cleaning.columns import LONGEST_VALUE, clean_column, spelled
 from sparklink.records.cleaning.fillers import FILLERS, filler_numbers, suspicious
-from sparklink.records.inputs import Input, Part, Step, is_present
+from sparklink.records.cleaning.raw import as_text, is_list, raw_value, raw_values
+from sparklink.records.cleaning.steps.registry import clean_text
+from sparklink.records.inputs import Input, Part, is_present
+from sparklink.records.origins import Origin, columns_in
 from sparklink.roles.values import Values
 from sparklink.segments import Array
 
-Holds = Literal["nothing", "row id", "date", "year", "amount", "category", "long code", "name", "address", "long text"]
+Holds = Literal[
+    "nothing",
+    "row id",
+    "date",
+    "year",
+    "amount",
+    "category",
+    "long code",
+    "phone",
+    "email",
+    "name",
+    "address",
+    "long text",
+]
 
 NUMBER = r"^-?\d+([.,]\d+)?$"
+NOT_LATIN = r"[^\p{Latin}\PL]"
+"""A letter of another script."""
+_IDEOGRAPHS = r"[\p{Han}\p{Hangul}\p{Hiragana}\p{Katakana}]"
+_PHONE = r"^(tel\W*)?[+(]{0,2}\d([ ()./-]{0,3}\d){6,15}([ ,;]*(x|ext\w*\.?|#) ?\d+)?$"
+_EMAIL = r"^[^@]+@[^@]+$"
 _NAMED_ID = re.compile(r"(^|[^a-z])(id|uid|uuid|guid|key|index|idx|row|rownum|recno|unnamed)([^a-z]|$)|[a-z]I[Dd]$")
 _NAMED_DATE = re.compile(r"date|dob|birth|born|datum|geb|fecha")
 _NAMED_AGE = re.compile(r"(^|[^a-z])age([^a-z]|$)")
+_NAMED_PHONE = re.compile(r"phone|mobil|(^|[^a-z])(tel|cell|fax|gsm|handy)")
+
+_DELIMITED: dict[str, tuple[Holds, ...]] = {
+    ";|": ("phone", "email", "long code", "name", "address", "date"),
+    ",;|/": ("phone", "email"),
+    "/": ("name",),
+    ",": ("long code",),
+}
+"""What a text may be a list of, by its delimiters. A comma or a slash is too often a part of anything else."""
+_PRINTED_LIST = "[],'\""
+"""The characters around the values of a list that Python or JSON wrote into a text."""
+SOME = 0.02
+"""The share of a column's values from which a way of writing them is a habit, and no slip."""
+MAX_ALTERNATIVES = 2.5
+"""With more values than this on average, a list is a description, such as a paper's authors, and counts as a whole."""
+
+Sample = dict[str, pa.Array]
+"""The first records of a file, as raw columns."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Column:
-    name: str
+    origin: Origin
     holds: Holds
     counts: pd.Series
     """Of each clean value, the commonest first."""
@@ -38,6 +77,34 @@ class Column:
     part: Part = "whole"
     why_not: str = "it is empty, or has a single value"
     values: Values | None = None
+    several: bool = False
+    split: str = ""
+
+    @property
+    def name(self) -> str:
+        return str(self.origin)
+
+    @property
+    def is_age(self) -> bool:
+        """Whether its values could be ages."""
+        return self.holds in ("year", "category") and len(self.counts) > 15 and self.share(r"^1?\d?\d$") > 0.95
+
+    def cleaned(self, steps: tuple[str, ...]) -> "Column":
+        """With its values after further steps of cleaning."""
+        if not (steps and self.values):
+            return self
+        if steps not in self._cleaned:
+            clean = clean_text(self.values.clean, steps, "whole")
+            self._cleaned[steps] = replace(self, counts=_counts(clean), values=replace(self.values, clean=clean))
+        return self._cleaned[steps]
+
+    @cached_property
+    def _cleaned(self) -> dict[tuple[str, ...], "Column"]:
+        return {}
+
+    @cached_property
+    def _distinct(self) -> pa.Array:
+        return pa.array(self.counts.index, pa.string())
 
     @cached_property
     def profiles(self) -> list[pd.Series]:
@@ -62,33 +129,55 @@ class Column:
     @property
     def is_sparse(self) -> bool:
         """Whether its values are too scattered for two files to have them in common by chance."""
-        numbers = _numbers_in(pa.array(self.counts.index, pa.string()))
+        numbers = _numbers_in(self._distinct)
         return bool(np.ptp(numbers) > 1000 * len(numbers)) if len(numbers) else self.share(r".{8}") > 0.9
 
     def share(self, pattern: str) -> float:
         """Of the values that match."""
-        matches = pc.match_substring_regex(pa.array(self.counts.index, pa.string()), pattern)
-        return float(np.average(matches.to_numpy(zero_copy_only=False), weights=self.counts))
+        matches = pc.match_substring_regex(self._distinct, pattern)
+        return float(np.average(matches.to_numpy(zero_copy_only=False), weights=self.counts)) if len(matches) else 0.0
 
 
-def describe(name: str, raw: pa.Array, part: Part = "whole") -> Column:
-    nothing = pd.Series([], dtype=float)
+def describe(sample: Sample, name: str) -> Column:
+    """A column of the file, as a list of values if it is one."""
+    plain = view(sample, name)
+    if plain.holds not in ("long code", "email", "name", "address", "long text") or plain.several:
+        return plain
+    if plain.share(r"^\[.*\]$") > 0.9:
+        return view(sample, name, split=_PRINTED_LIST)
+    for split, kinds in _DELIMITED.items():
+        if plain.share(f"[{split}]") >= SOME and (listed := view(sample, name, split=split)).holds in kinds:
+            wanted = Input((name,), split=split, missing=listed.markers)
+            values, record = raw_values(sample, name, wanted, 0)
+            is_whole = listed.holds == "name" or np.quantile(pc.utf8_length(values).to_numpy(), 0.02) >= 5
+            is_few = len(record) <= MAX_ALTERNATIVES * len(np.unique(record))
+            if is_whole and (is_few or listed.holds not in ("name", "address")):
+                return listed
+    return plain
+
+
+def view(sample: Sample, origin: Origin, part: Part = "whole", split: str = "") -> Column:
+    """One way of reading a column, or several as one."""
+    name, nothing = str(origin), pd.Series([], dtype=float)
+    several = bool(split) or any(is_list(sample[one].type) for one in columns_in(origin))
     try:
-        text = as_text(raw)
+        source = Input((origin,), pick="first" if several else "only", split=split)
+        text = as_text(raw_value(sample, origin, source, 0))
     except InputError:
-        return Column(name, "nothing", nothing, why_not="its values are not text, numbers or dates")
+        return Column(origin, "nothing", nothing, why_not="its values are not text, numbers, dates or short lists")
     is_long = pc.max(pc.binary_length(text)).as_py() > LONGEST_VALUE
     markers = _markers(text)
-    clean: tuple[Step, ...] = ("standard",) if part == "whole" else ("titles",)
+    clean = ("standard",) if part in ("whole", "year") else ("titles",)
     wanted = Input((name,), "text", missing=markers, parts=(part,), clean=clean, may_be_long=True)
     values = Values(name, clean_column(text, wanted).first, wanted)
     counts = _counts(values.clean)
-    plain = Column(name, "nothing", counts, markers, len(text) == len(counts) and len(text) > 1, part, values=values)
+    is_unique = len(text) == len(counts) > 1
+    plain = Column(origin, "nothing", counts, markers, is_unique, part, values=values, several=several, split=split)
     if (len(counts) < 2 and len(text) > 1) or not len(counts):
         return plain
     if is_long:
         return replace(plain, holds="long text")
-    if _is_row_id(plain, text):
+    if not several and _is_row_id(plain, text):
         return replace(
             plain, holds="row id", complete_and_unique=pc.count_distinct(text).as_py() == len(text) == counts.sum()
         )
@@ -147,6 +236,10 @@ def _as_dates(column: Column, text: pa.Array, markers: tuple[str, ...]) -> pa.Ar
 
 
 def _holds(column: Column) -> Holds:
+    if column.share(_PHONE) > 0.8 and (_NAMED_PHONE.search(column.name.lower()) or column.share(r"^\+|\(") >= SOME):
+        return "phone"
+    if column.share(_EMAIL) > 0.8:
+        return "email"
     if column.share(NUMBER) > 0.95:
         if column.share(r"^(1[789]|20)\d\d$") > 0.95 or _NAMED_AGE.search(column.name.lower()):
             return "year"
@@ -154,7 +247,7 @@ def _holds(column: Column) -> Holds:
             return "amount"
         return "long code" if column.share(r"^\d{7,}$") > 0.8 else "category"
     few = len(column.counts) <= min(30, column.counts.sum() / 5)
-    if few or column.share(r"^.{1,2}$") > 0.8:
+    if few or (column.share(r"^.{1,2}$") > 0.8 and column.share(_IDEOGRAPHS) < 0.5):
         return "category"
     if column.share(r"^(\S+ ){5}") > 0.3:
         return "long text"
@@ -166,4 +259,4 @@ def _holds(column: Column) -> Holds:
             if column.share(r".{5}") > 0.8
             else "category"
         )
-    return "long code" if column.share("@") > 0.5 else "name"
+    return "email" if column.share("@") > 0.5 else "name"

@@ -1,25 +1,59 @@
-"""Which columns of two files hold the same thing."""
+"""Which columns of the files hold the same thing, told by their values alone."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from difflib import SequenceMatcher
 
 import numpy as np
 
 from sparklink.records.formats.sources import loosely
-from sparklink.suggestion.columns import Column
+from sparklink.records.origins import Composite, columns_in
+from sparklink.roles.inference import is_full_name
+from sparklink.suggestion.columns import NOT_LATIN, SOME, Column, Sample, view
+
+Group = list[Column]
+"""Columns that hold the same thing, one from each file."""
 
 ALIKE = 0.55
 """The least likeness of two columns that are paired."""
 
 _WEIGHTS = (0.5, 0.3, 0.2)
+_MONTHS = r"^([1-9]|1[0-2]|(jan|feb|m[aä]r|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz])\pL*\.?)$"
+_DAYS = r"^([1-9]|[12]\d|3[01])$"
+KEEPS_APART = 0.7
+"""Of a code's distinct values, the share that must stay distinct under a cleaning. Less means that it lost the code."""
+
+
+def common_cleaning(group: Sequence[Column]) -> tuple[str, ...]:
+    """The steps under which columns are written alike."""
+    kinds = {column.holds for column in group}
+    if kinds & {"phone", "email"} and kinds <= {"phone", "email", "long code"}:
+        return ("phone",) if "phone" in kinds else ("email",)
+    if kinds <= {"name", "address", "long text", "category"}:
+        foreign = [column.share(NOT_LATIN) for column in group]
+        if max(foreign) > 0.5 and min(foreign) < 1 - SOME and max(column.share("[a-z]{3}") for column in group) > SOME:
+            return ("latin",)
+    if "long code" not in kinds or not kinds <= {"long code", "category"} or not max(one.share(r"\D") for one in group):
+        return ()
+
+    def shared(steps: tuple[str, ...]) -> int:
+        cleaned = [column.cleaned(steps).counts.index for column in group]
+        if any(len(values) < KEEPS_APART * len(one.counts) for values, one in zip(cleaned, group, strict=True)):
+            return 0
+        return sum(len(cleaned[0].intersection(values)) for values in cleaned[1:])
+
+    # A step that can lose something is taken only if it doubles what the files have in common.
+    best = max([("postcode",), ("digits",)], key=shared)
+    return best if shared(best) > 2 * shared(("code",)) else ("code",)
 
 
 def likeness(x: Column, y: Column) -> float:
     """Bhattacharyya coefficients of the values, letters and shapes, with something for the names."""
     if (x.holds == "date") != (y.holds == "date"):
         return 0.0
+    steps = common_cleaning([x, y])
+    x, y = x.cleaned(steps), y.cleaned(steps)
     values, letters, shapes = (
         float(np.sqrt((p * q.reindex(p.index)).dropna()).sum()) for p, q in zip(x.profiles, y.profiles, strict=True)
     )
@@ -49,7 +83,7 @@ def with_shared_ids(files: Sequence[Sequence[Column]]) -> list[list[Column]]:
     return [[seen(column, file) for column in file] for file in files]
 
 
-def pair_columns(first: Sequence[Column], second: Sequence[Column]) -> dict[int, int]:
+def _pair_columns(first: Sequence[Column], second: Sequence[Column]) -> dict[int, int]:
     """For columns of the first file, their like in the second: the likest pair first."""
     scores = np.array([[likeness(x, y) for y in second] for x in first]).reshape(len(first), len(second))
     paired = {}
@@ -58,3 +92,77 @@ def pair_columns(first: Sequence[Column], second: Sequence[Column]) -> dict[int,
         paired[int(x)] = int(y)
         scores[x, :], scores[:, y] = 0, 0
     return paired
+
+
+def group_columns(files: Sequence[Sequence[Column]], samples: Sequence[Sample]) -> list[Group]:
+    files = _with_whole_dates(files, samples)
+    groups = [[column] for column in files[0]]
+    for k in range(1, len(files)):
+        paired = _pair_columns([group[0] for group in groups], files[k])
+        # A full name in one file may be a first and a last name in the other, and a date may be a year.
+        left = [group for x, group in enumerate(groups) if x not in paired]
+        right = [column for y, column in enumerate(files[k]) if y not in paired.values()]
+        left = [
+            [part, *group[1:]] for group in left for part in (_parts(group[0], samples[0]) if k == 1 else group[:1])
+        ]
+        right = [part for column in right for part in _parts(column, samples[k])]
+        by_parts = [[*left[x], right[y]] for x, y in sorted(_pair_columns([one[0] for one in left], right).items())]
+        groups = [[*groups[x], files[k][y]] for x, y in sorted(paired.items())]
+        groups += [
+            group
+            for group in by_parts
+            if group[0].holds == group[-1].holds and not group[0].part == group[-1].part == "year"
+        ]
+    return [part for group in groups for part in _by_parts(group, samples)]
+
+
+def _with_whole_dates(files: Sequence[Sequence[Column]], samples: Sequence[Sample]) -> list[list[Column]]:
+    """With a year, month and day as one date, where another file has that date in one column."""
+    dates = [[one for one in file if one.holds == "date"] for file in files]
+    changed = []
+    for k, file in enumerate(map(list, files)):
+        others = [date for j, its in enumerate(dates) if j != k for date in its]
+        for parts in list(_date_parts(file)) if others else ():
+            whole = view(samples[k], parts)
+            # A date that this file has in one column too is already spoken for.
+            free = [one for one in others if all(likeness(whole, one) > likeness(own, one) for own in dates[k])]
+            if any(likeness(whole, one) > ALIKE for one in free):
+                file = [whole if one.name == parts.year else one for one in file]
+                file = [one for one in file if one.name not in columns_in(parts)]
+        changed.append(file)
+    return changed
+
+
+def _date_parts(file: Sequence[Column]) -> Iterator[Composite]:
+    """Each column of years, with the month and the day whose names are likest to its own, or else stand nearest."""
+
+    def nearest(place: int, pattern: str, distinct: int, but: str | None = None) -> str | None:
+        found = [k for k, one in enumerate(file) if one.share(pattern) > 0.9 and len(one.counts) >= distinct]
+        found = [k for k in found if k != place and file[k].name != but]
+        words = set(re.findall(r"[^\W_]+", file[place].name))
+        best = min(
+            found, key=lambda k: (-len(words & set(re.findall(r"[^\W_]+", file[k].name))), abs(k - place)), default=None
+        )
+        return None if best is None else file[best].name
+
+    for place, column in enumerate(file):
+        is_short = column.share(r"^\d\d?$") > 0.95 and bool(re.search(r"(?i)year|yy|yr|jahr", column.name))
+        if ((column.holds == "year" and not column.is_age) or is_short) and (month := nearest(place, _MONTHS, 6)):
+            yield Composite(year=column.name, month=month, day=nearest(place, _DAYS, 13, but=month))
+
+
+def _by_parts(group: Group, samples: Sequence[Sample]) -> list[Group]:
+    """A person's whole name as a given name and a surname, since relatives share only the second."""
+    if not all(column.part == "whole" and column.values and is_full_name(column.values) for column in group):
+        return [group]
+    parts = [_parts(column, sample) for column, sample in zip(group, samples, strict=True)]
+    return [list(part) for part in zip(*parts, strict=True)] if all(len(both) == 2 for both in parts) else [group]
+
+
+def _parts(column: Column, sample: Sample) -> list[Column]:
+    if column.holds == "date":
+        return [view(sample, column.origin, "year", column.split)]
+    if column.holds != "name" or column.share(r"\S[ ,]+\S") < 0.8:
+        return [column]
+    parts = [view(sample, column.origin, part, column.split) for part in ("first", "last")]
+    return [part for part in parts if part.holds == "name"] or [column]

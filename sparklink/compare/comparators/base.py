@@ -12,7 +12,9 @@ from pydantic import AfterValidator, BeforeValidator, Field, PositiveInt
 
 from sparklink.compare.neighbours import Neighbours
 from sparklink.options import Options, as_list, as_texts
-from sparklink.records.inputs import Cleaning, Input, Kind, Part, is_present
+from sparklink.records.cleaning.steps.registry import Cleaning
+from sparklink.records.inputs import Input, Kind, Part, is_present
+from sparklink.records.origins import Origins, has_several
 from sparklink.roles.vocabulary import Role
 from sparklink.segments import Array, numbered
 
@@ -44,6 +46,7 @@ Distances = Annotated[
 ]
 Texts = Annotated[tuple[str, ...], BeforeValidator(as_texts)]
 Columns = Annotated[Texts, Field(min_length=1)]
+Parts = Annotated[tuple[Part, ...], Field(min_length=1), BeforeValidator(as_list)]
 
 
 class Comparator(Options):
@@ -56,12 +59,16 @@ class Comparator(Options):
     kind: ClassVar[Kind] = "text"
 
     compare: str
-    columns: Columns | None = None
+    columns: Origins | None = None
     clean: Cleaning | None = None
     missing: Texts | None = None
-    part: Annotated[tuple[Part, ...], Field(min_length=1), BeforeValidator(as_list)] | None = None
+    part: Parts | None = None
     common: Annotated[PositiveInt, Field(strict=True)] | Columns | None = None
     role: Role | None = None
+    several: bool | None = None
+    """Whether the column holds lists. A run sets it where the file's types show that."""
+    split: Annotated[str, Field(min_length=1)] | None = None
+    must_agree: bool | None = None
 
     @property
     @abstractmethod
@@ -80,7 +87,17 @@ class Comparator(Options):
     def _input(self, default: Input, kind: Kind) -> Input:
         missing, columns = default.missing + (self.missing or ()), self.columns or default.columns
         clean, parts = self.clean or default.clean, self.part or default.parts
-        return replace(default, columns=columns, kind=kind, clean=clean, missing=missing, parts=parts)
+        own = replace(default, columns=columns, kind=kind, clean=clean, missing=missing, parts=parts)
+        if self.columns:  # A rung with columns of its own does not have several values because its ladder has.
+            own = replace(own, pick="only", split="")
+        if self.several or self.split or any(map(has_several, columns)):
+            own = replace(own, pick="first", split=self.split or own.split)
+        return own
+
+    @property
+    def compares_one_file(self) -> bool:
+        """Whether two records of one file can be at the last level."""
+        return True
 
     def learn(self, columns: Sequence[pa.Array], inputs: Sequence[Input]) -> "Comparator":
         """With whatever it needs to know of the files, taken from a sample of them."""

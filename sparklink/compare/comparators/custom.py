@@ -10,7 +10,7 @@ from pydantic import field_serializer, field_validator, model_validator
 
 from sparklink.compare.comparators.base import Comparator, Distances, Similarities, level_at_least, level_within
 from sparklink.errors import InputError
-from sparklink.records.inputs import Input, is_present
+from sparklink.records.inputs import FILE, Input, is_present
 from sparklink.segments import Array
 
 
@@ -18,6 +18,7 @@ from sparklink.segments import Array
 class Values:
     value: Array
     present: Array
+    file: Array
 
     def __len__(self) -> int:
         return len(self.value)
@@ -36,7 +37,8 @@ class Unsaved:
 class Custom(Comparator):
     """`function(a, b)` takes two equally long numpy arrays of clean values, and gives each pair's score.
 
-    It never sees a missing value. The score is a similarity cut by `at_least`, or a distance cut by `within`.
+    `a` is of the earlier file. It never sees a missing value. The score is a similarity cut by `at_least`, or a
+    distance cut by `within`.
     """
 
     function: Callable[[Array, Array], Any]
@@ -66,15 +68,16 @@ class Custom(Comparator):
         return [f"score ≥ {cut:g}" for cut in self.at_least or ()] + [f"score ≤ {cut:g}" for cut in self.within or ()]
 
     def inputs(self, default: Input) -> tuple[Input, ...]:
-        return (self._input(default, self.values),)
+        return self._input(default, self.values), FILE
 
     def prepare(self, columns: Sequence[pa.Array], inputs: Sequence[Input]) -> Values:
-        return Values(columns[0].to_numpy(zero_copy_only=False), is_present(columns[0]))
+        return Values(columns[0].to_numpy(zero_copy_only=False), is_present(columns[0]), columns[1].to_numpy())
 
     def levels(self, a: Values, b: Values, in_a: Array, in_b: Array) -> Array:
         both, scores = np.flatnonzero(a.present[in_a] & b.present[in_b]), np.full(len(in_a), np.nan)
         if len(both):
-            given = np.asarray(self.function(a.value[in_a[both]], b.value[in_b[both]]), dtype=np.float64)
+            of_a, of_b, turned = a.value[in_a[both]], b.value[in_b[both]], a.file[in_a[both]] > b.file[in_b[both]]
+            given = np.asarray(self.function(np.where(turned, of_b, of_a), np.where(turned, of_a, of_b)), np.float64)
             if given.shape != both.shape:
                 raise InputError(f"a comparison function got {len(both)} pairs and returned the shape {given.shape}")
             scores[both] = given

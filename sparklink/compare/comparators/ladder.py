@@ -1,7 +1,7 @@
 """Several comparisons in one field: a pair takes the first level that it reaches."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -25,11 +25,24 @@ class Rung:
     values: Any
     codes: Array
 
-    def expand(self, codes: Array) -> tuple[Array, Array]:
+    @staticmethod
+    def of(comparator: Comparator, columns: Sequence[pa.Array], inputs: Sequence[Input]) -> "Rung":
+        codes, rows = comparator.distinct(columns)
+        return Rung(comparator.prepare([column.take(rows) for column in columns], inputs), codes)
+
+    def _expand(self, codes: Array) -> tuple[Array, Array]:
         """For each given code, the ladder's values that have it: their number, and all of them in order."""
         sizes = np.bincount(self.codes + 1, minlength=len(self.values) + 1)
         order = sorted_by(self.codes + 1, len(sizes))
         return sizes[codes + 1], order[ranges(bounds(sizes)[codes + 1], sizes[codes + 1])]
+
+    def near(self, of_b: "Rung", comparator: Comparator) -> tuple[Array, Array, Array]:
+        """The pairs of the ladder's values that are above the rung's last level, and their levels."""
+        in_a, in_b, level = comparator.neighbours(self.values, of_b.values).pairs()
+        copies, in_a = self._expand(in_a)
+        in_b, level = np.repeat(in_b, copies), np.repeat(level, copies)
+        copies, in_b = of_b._expand(in_b)
+        return np.repeat(in_a, copies), in_b, np.repeat(level, copies)
 
 
 @dataclass(frozen=True)
@@ -49,7 +62,7 @@ class Ladder(Comparator):
     def _not_too_long(self) -> Self:
         if len(self.labels) >= MAX_LEVELS:
             raise ValueError(f"a field may have at most {MAX_LEVELS} levels")
-        for key in ("common", "role"):
+        for key in ("common", "role", "must_agree"):
             if any(getattr(rung, key) for rung in self.rungs):
                 raise ValueError(f"`{key}` belongs to the field, not to one of its rungs")
         return self
@@ -65,7 +78,16 @@ class Ladder(Comparator):
         return self.rungs[0].required
 
     def inputs(self, default: Input) -> tuple[Input, ...]:
-        return tuple(wanted for rung in self.rungs for wanted in rung.inputs(self._input(default, default.kind)))
+        each = [wanted for rung in self.rungs for wanted in rung.inputs(self.default_of_rungs(default))]
+        vagueness = max(wanted.vagueness for wanted in each)  # A partial date is kept if any rung can use it.
+        return tuple(replace(one, vagueness=vagueness) if one.kind == "date" else one for one in each)
+
+    def default_of_rungs(self, default: Input) -> Input:
+        return self._input(default, default.kind)
+
+    @property
+    def compares_one_file(self) -> bool:
+        return all(rung.compares_one_file for rung in self.rungs)
 
     def _inputs_by_rung(self, inputs: Sequence[Input]) -> Iterator[tuple[Comparator, slice]]:
         start = 0
@@ -93,11 +115,7 @@ class Ladder(Comparator):
         return sum(rung.nanoseconds_per_pair(own.values) for rung, own in zip(self.rungs, values.each, strict=True))
 
     def prepare(self, columns: Sequence[pa.Array], inputs: Sequence[Input]) -> Rungs:
-        each = []
-        for rung, own in self._inputs_by_rung(inputs):
-            codes, rows = rung.distinct(columns[own])
-            each.append(Rung(rung.prepare([column.take(rows) for column in columns[own]], inputs[own]), codes))
-        return Rungs(each)
+        return Rungs([Rung.of(rung, columns[own], inputs[own]) for rung, own in self._inputs_by_rung(inputs)])
 
     def levels(self, a: Rungs, b: Rungs, in_a: Array, in_b: Array) -> Array:
         level, open_pairs, first = np.full(len(in_a), len(self.labels), np.uint8), np.arange(len(in_a)), 0
@@ -111,11 +129,8 @@ class Ladder(Comparator):
     def neighbours(self, a: Rungs, b: Rungs) -> Neighbours:
         found, first = [], 0
         for rung, of_a, of_b in zip(self.rungs, a.each, b.each, strict=True):
-            in_a, in_b, level = rung.neighbours(of_a.values, of_b.values).pairs()
-            copies, in_a = of_a.expand(in_a)
-            in_b, level = np.repeat(in_b, copies), np.repeat(level, copies)
-            copies, in_b = of_b.expand(in_b)
-            found.append((np.repeat(in_a, copies), in_b, np.repeat(level, copies) + first))
+            in_a, in_b, level = of_a.near(of_b, rung)
+            found.append((in_a, in_b, level + first))
             first += len(rung.labels)
         return Neighbours.from_pairs(len(a), len(b), *map(np.concatenate, zip(*found, strict=True)))
 

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from pydantic import Field
 from scipy import sparse
 
-from sparklink.compare.comparators.base import Columns, Comparator, Similarities, Texts, level_at_least
+from sparklink.compare.comparators.base import Comparator, Parts, Similarities, Texts, level_at_least
 from sparklink.compare.comparators.exact import Exact
 from sparklink.compare.comparators.strings import JaroWinkler
 from sparklink.compare.letters import Letters
@@ -24,6 +24,7 @@ from sparklink.hashing import MISSING, hash_values
 from sparklink.records.cleaning.columns import clean_listed
 from sparklink.records.cleaning.text import map_distinct
 from sparklink.records.inputs import Input, Kind
+from sparklink.records.origins import Origins, has_several
 from sparklink.segments import Array, batches, bounds, numbered, owners, ranges
 
 
@@ -189,7 +190,8 @@ class Both:
 class Swapped(Comparator):
     """Each record has in this column what the other has in the column `other`, by Jaro-Winkler."""
 
-    other: Columns
+    other: Origins
+    other_part: Parts | None = None
     at_least: Similarities = (0.94,)
 
     @property
@@ -198,14 +200,15 @@ class Swapped(Comparator):
 
     def inputs(self, default: Input) -> tuple[Input, ...]:
         (own,) = super().inputs(default)
-        return own, replace(own, columns=self.other, parts=("whole",))
+        pick: Literal["only", "first"] = "first" if any(map(has_several, self.other)) else "only"
+        return own, replace(own, columns=self.other, parts=self.other_part or ("whole",), pick=pick, split="")
 
     @property
     def _scorer(self) -> JaroWinkler:
         return JaroWinkler(compare="jaro_winkler", at_least=self.at_least)
 
     def prepare(self, columns: Sequence[pa.Array], inputs: Sequence[Input]) -> Both:
-        return Both(*map(Letters.of, columns))
+        return Both(*(self._scorer.prepare([column], inputs) for column in columns))
 
     def levels(self, a: Both, b: Both, in_a: Array, in_b: Array) -> Array:
         return np.maximum(

@@ -2,17 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Annotated, ClassVar
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 import pyarrow as pa
-from pydantic import AfterValidator, PositiveInt
+from pydantic import AfterValidator, BeforeValidator, Field, PositiveInt
 
-from sparklink.compare.comparators.base import TOLERANCE, Comparator, Distances
+from sparklink.compare.comparators.base import TOLERANCE, Comparator, Distances, level_within
 from sparklink.compare.comparators.exact import Exact
 from sparklink.compare.neighbours import Neighbours
 from sparklink.hashing import hash_values
-from sparklink.records.inputs import Input, Kind
+from sparklink.options import as_list
+from sparklink.records.inputs import FILE, Input, Kind
 from sparklink.segments import Array
 
 
@@ -22,6 +23,13 @@ class Number(Comparator):
     kind: ClassVar[Kind] = "number"
 
     within: Distances = (0,)
+    gap: Annotated[tuple[float, ...], Field(min_length=1), BeforeValidator(as_list)] | Literal["auto"] | None = None
+    """By how much the second file's values are higher than the first's, or each file's."""
+
+    def inputs(self, default: Input) -> tuple[Input, ...]:
+        gaps = self.gap if isinstance(self.gap, tuple) else None  # A run settles `auto` before it reads the files.
+        own = self._input(default, self.kind)
+        return (replace(own, gaps=gaps if len(gaps) > 1 else (0.0, *gaps)) if gaps else own,)
 
     @property
     def labels(self) -> list[str]:
@@ -60,10 +68,58 @@ class Date(Number):
     kind: ClassVar[Kind] = "date"
 
     def inputs(self, default: Input) -> tuple[Input, ...]:
-        return (replace(self._input(default, self.kind), vagueness=self.within[-1]),)
+        return (replace(super().inputs(default)[0], vagueness=self.within[-1]),)
 
     def _label(self, cut: float) -> str:
         return f"within {cut:g} day{'s' * (cut != 1)}"
+
+
+class After(Comparator):
+    """The later file's date is on or after the earlier file's, such as a death after an admission.
+
+    Levels go by the days between. The last is that of the wrong order, which two records of one file cannot have.
+    """
+
+    kind: ClassVar[Kind] = "date"
+
+    direction: ClassVar[int] = 1
+
+    within: Distances | None = None
+
+    @property
+    def labels(self) -> list[str]:
+        return [*(f"up to {cut:g} day{'s' * (cut != 1)} {self.compare}" for cut in self.within or ()), self.compare]
+
+    @property
+    def compares_one_file(self) -> bool:
+        return False
+
+    def inputs(self, default: Input) -> tuple[Input, ...]:
+        return self._input(default, self.kind), FILE
+
+    def prepare(self, columns: Sequence[pa.Array], inputs: Sequence[Input]) -> Array:
+        """(values, 2) Each date, counted backward if the order is the reverse, and its file."""
+        return np.column_stack([columns[0].to_numpy() * self.direction, columns[1].to_numpy()])
+
+    def levels(self, a: Array, b: Array, in_a: Array, in_b: Array) -> Array:
+        days, later = (b[in_b] - a[in_a]).T
+        days = np.where(later == 0, np.abs(days), days * np.sign(later))
+        return level_within(np.where(days < 0, np.nan, days), [*(self.within or ()), np.inf])
+
+    def neighbours(self, a: Array, b: Array) -> Neighbours:
+        """All of A is of one file."""
+        order, cuts = np.argsort(a[:, 0], kind="stable"), np.array([*(self.within or ()), np.inf]) + TOLERANCE
+        dates, later = a[order, 0], b[:, 1:] - a[:1, 1].sum()
+        lows = np.searchsorted(dates, b[:, :1] - np.where(later >= 0, cuts[::-1], 0), "left")
+        highs = np.searchsorted(dates, b[:, :1] + np.where(later <= 0, cuts, 0), "right")
+        edges = np.hstack([lows, highs])
+        return Neighbours.from_ranges(order, edges[:, :-1], edges[:, 1:], np.abs(np.arange(1 - len(cuts), len(cuts))))
+
+
+class Before(After):
+    """The later file's date is on or before the earlier file's."""
+
+    direction: ClassVar[int] = -1
 
 
 def _below_one(cuts: tuple[float, ...]) -> tuple[float, ...]:

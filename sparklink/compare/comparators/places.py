@@ -36,6 +36,7 @@ class Kilometres(Comparator):
 
     def inputs(self, default: Input) -> tuple[Input, ...]:
         (own,) = super().inputs(default)
+        own = replace(own, pick="only")
         return replace(own, columns=self.latitude), replace(own, columns=self.longitude)
 
     def prepare(self, columns: Sequence[pa.Array], inputs: Sequence[Input]) -> Array:

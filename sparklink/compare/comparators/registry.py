@@ -30,6 +30,8 @@ COMPARATORS: dict[str, type[Comparator]] = {
     "number": numbers.Number,
     "relative": numbers.Relative,
     "date": numbers.Date,
+    "after": numbers.After,
+    "before": numbers.Before,
     "day_month_swapped": numbers.DayMonthSwapped,
     "phonetic": names.Phonetic,
     "initial": names.Initial,

@@ -15,9 +15,15 @@ from sparklink.compare.neighbours import Neighbours
 from sparklink.records.inputs import Input
 from sparklink.segments import Array
 
+_NEARLY_EQUAL = 1 - 1e-6
+
 
 class Similarity(Comparator):
-    """Levels by cuts on a score between 0 and 1."""
+    """Levels by cuts on a score between 0 and 1.
+
+    Strings are scored in Latin letters, so that an accent or another script costs little, and one ideograph of three
+    is a part of a name. Only strings that are equal as they stand reach a cut of 1.
+    """
 
     at_least: Similarities
 
@@ -34,12 +40,16 @@ class Similarity(Comparator):
         """The fewest letters that two strings can share and still reach the lowest cut."""
 
     def prepare(self, columns: Sequence[pa.Array], inputs: Sequence[Input]) -> Letters:
-        return Letters.of(columns[0])
+        return Letters.of(columns[0], latin="none" not in inputs[0].clean)
 
     def levels(self, a: Letters, b: Letters, in_a: Array, in_b: Array) -> Array:
         level = np.full(len(in_a), len(self.at_least), np.uint8)
         near = np.flatnonzero(letters.is_hopeful(a, b, self.need, in_a, in_b))
-        level[near] = level_at_least(self.scores(a, b, in_a[near], in_b[near]), self.at_least)
+        in_a, in_b = in_a[near], in_b[near]
+        scores = self.scores(a, b, in_a, in_b)
+        respelled = np.flatnonzero(a.spelling[in_a] != b.spelling[in_b])
+        scores[respelled] = np.minimum(scores[respelled], _NEARLY_EQUAL)
+        level[near] = level_at_least(scores, self.at_least)
         return level
 
     def neighbours(self, a: Letters, b: Letters) -> Neighbours:

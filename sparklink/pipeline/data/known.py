@@ -6,8 +6,9 @@ import numpy as np
 import pyarrow as pa
 
 from sparklink.compare.cells import Cells
-from sparklink.compare.fields import Field, PairScorer
+from sparklink.compare.fields import Field, PairScorer, conflicts
 from sparklink.engines.parcels import column
+from sparklink.errors import InputError
 from sparklink.models.base import Links
 from sparklink.pipeline.data.shards import NUMBER
 from sparklink.pipeline.data.tables import candidate_table
@@ -77,4 +78,9 @@ class KnownRecords:
     def seen_as(self, fields: tuple[Field, ...], swapped: bool) -> Known:
         a, b = (self.second, self.first) if swapped else (self.first, self.second)
         rows = np.arange(len(a))
-        return Known(column(a, NUMBER), column(b, NUMBER), self.is_match, PairScorer(fields, a, b).patterns(rows, rows))
+        pattern = PairScorer(fields, a, b).patterns(rows, rows)
+        if count := np.count_nonzero(self.is_match & conflicts(fields, pattern)):
+            raise InputError(
+                f"known: {count:,} matches differ in a field with `must_agree`; correct the one or the other"
+            )
+        return Known(column(a, NUMBER), column(b, NUMBER), self.is_match, pattern)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import pyarrow as pa
 
 from sparklink.pipeline.data.shards import CARRIED, ID, File
-from sparklink.records.cleaning.columns import as_text
+from sparklink.records.cleaning.raw import as_text
 from sparklink.segments import Array
 
 

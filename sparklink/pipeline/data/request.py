@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from sparklink.records.formats.sources import Source
+from sparklink.records.origins import LeftOut
 from sparklink.spec.job import Job
 
 
@@ -25,3 +26,6 @@ class Request:
     fitted: dict[str, Any] | None = None
     """A model.json to apply."""
     earlier: Earlier | None = None
+    left_out: Sequence[LeftOut] = ()
+    warnings: Sequence[str] = ()
+    """Of the choice of columns."""

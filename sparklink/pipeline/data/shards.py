@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from sparklink import hashing
 from sparklink.engines.base import Engine, Port
 from sparklink.engines.parcels import Inbox, Parcel, column, to_table
-from sparklink.records.cleaning.columns import as_text
+from sparklink.records.cleaning.raw import as_text
 from sparklink.segments import Array
 
 NUMBER, ID = "number", "id"
@@ -55,6 +55,10 @@ class File:
     """The id, and the carried columns that it has."""
     present: dict[str, int]
     """The values in each clean column."""
+    aside: Port
+    """At their shards, the numbers of the records that are not to be compared."""
+    aside_counts: dict[str, int]
+    """For each reason."""
 
     def subset(self, records: Port, count: int) -> "File":
         return replace(self, records=records.staying(self.shards), count=count)

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from sparklink.compare.cells import PruningRule
-from sparklink.compare.fields import Field, PairScorer, columns_of
+from sparklink.compare.fields import Field, PairScorer
 from sparklink.decide import losses, verdicts
 from sparklink.decide.clustering import entities_at
 from sparklink.decide.partitions import MIN_PROBABILITY
@@ -20,6 +20,7 @@ from sparklink.pipeline.data.output_columns import output_columns
 from sparklink.pipeline.data.shards import File, all_shards, report, rows_of, shard_of
 from sparklink.pipeline.data.tables import PairFormat, candidate_table
 from sparklink.pipeline.deciding.components import by_component
+from sparklink.pipeline.deciding.conflicts import as_records, values_of
 from sparklink.pipeline.deciding.entity_ids import entity_of
 from sparklink.pipeline.deciding.entity_pairs import Nodes, Partitioning, is_new, partition_pairs, with_columns
 from sparklink.segments import Array, numbered, position_in, sum_by
@@ -73,6 +74,8 @@ def form_entities(
     """`about` is what else is known at the records' shards: their `earlier` entities, and their identical `copies`."""
     shards = all_shards(files)
     records = {"records": [file.outputs for file in files]} | about
+    if config.partitioning.must_agree:
+        records["values"] = [file.records for file in files]
     pairs = {str(k): one.port for k, one in enumerate(found)} | ({"surplus": surplus} if surplus else {})
     at_a = engine.defer(
         "decide", partial(_at_a, config, [one.duplicate_odds for one in found]), {**records, **pairs}, shards
@@ -118,9 +121,10 @@ def _end(config: Clustering, side: str, task: int, inbox: Inbox, numbers: Array)
             for name, values in columns.items():
                 values[place >= 0] = column(inbox[port], name)[place[place >= 0]]
     output = output_columns(records, rows_of(records, numbers), config.format.outputs[0])
-    return {
-        f"{name}_{side}": values for name, values in {**group, **copies, "output": output, "record": numbers}.items()
-    }
+    found = {**group, **copies, "output": output, "record": numbers}
+    if fields := config.partitioning.must_agree:
+        found["agreeing"] = values_of(fields, inbox["values"], rows_of(inbox["values"], numbers))
+    return {f"{name}_{side}": values for name, values in found.items()}
 
 
 def _at_a(config: Clustering, duplicate_odds: list[float | None], task: int, inbox: Inbox) -> Iterator[Parcel]:
@@ -128,6 +132,10 @@ def _at_a(config: Clustering, duplicate_odds: list[float | None], task: int, inb
     parts.append((config.known.filter(shard_of(column(config.known, "a")) == task), None, "known"))
     if "surplus" in inbox:
         parts.append((_as_candidates(inbox["surplus"]), None, "follows"))
+    if "earlier" in inbox and config.partitioning.must_agree:
+        # Each member is paired with its entity's node, so that its values reach whichever task has that entity.
+        members = inbox["earlier"].filter(column(inbox["earlier"], "size") > 1)
+        parts.append((_as_candidates(to_table(a=members["b"], b=members["node"])), None, "member"))
     for pairs, odds, kind in parts:
         columns = {name: column(pairs, name) for name in pairs.column_names}
         a, b = columns.pop("a"), columns["b"]
@@ -141,11 +149,11 @@ def _at_a(config: Clustering, duplicate_odds: list[float | None], task: int, inb
         yield from scatter("pairs", to_table(**columns, **_end(config, "a", task, inbox, a)), shard_of(b))
 
 
-def _as_candidates(surplus: pa.Table) -> pa.Table:
-    """They get their probability once the first copy's entity is sampled."""
-    zeros = np.zeros(len(surplus))
+def _as_candidates(pairs: pa.Table) -> pa.Table:
+    """With no probability. Surplus copies get theirs once the first copy's entity is sampled."""
+    zeros = np.zeros(len(pairs))
     return candidate_table(
-        column(surplus, "a"), column(surplus, "b"), zeros.astype(np.int64), zeros, zeros, zeros, zeros > 0
+        column(pairs, "a"), column(pairs, "b"), zeros.astype(np.int64), zeros, zeros, zeros, zeros > 0
     )
 
 
@@ -208,24 +216,22 @@ def _shown(config: Clustering, task: int, pairs: pa.Table) -> Iterator[Parcel]:
     yield Parcel("links", task, config.format.links(pairs), np.flatnonzero(link))
 
 
-def _values(config: Clustering, side: str, inbox: Inbox) -> pa.Table:
+def _values(config: Clustering, side: str, inbox: Inbox) -> pa.Array:
     records = inbox["records"]
-    return records.select(columns_of(config.fields)).take(rows_of(records, column(inbox["pairs"], f"record_{side}")))
+    return values_of(config.fields, records, rows_of(records, column(inbox["pairs"], f"record_{side}")))
 
 
 def _implied_at_a(config: Clustering, task: int, inbox: Inbox) -> Iterator[Parcel]:
     if "pairs" in inbox:
-        of_a = _values(config, "a", inbox)
-        values = pa.StructArray.from_arrays([one.combine_chunks() for one in of_a.columns], of_a.column_names)
-        pairs = with_columns(inbox["pairs"], values=values)
+        pairs = with_columns(inbox["pairs"], values=_values(config, "a", inbox))
         yield from scatter("pairs", pairs, shard_of(column(pairs, "record_b")))
 
 
 def _implied_at_b(config: Clustering, task: int, inbox: Inbox) -> Iterator[Parcel]:
     if "pairs" in inbox:
         pairs, rows = inbox["pairs"], np.arange(len(inbox["pairs"]))
-        of_a = pa.table(pairs["values"].flatten(), names=columns_of(config.fields))
-        pattern = PairScorer(config.fields, of_a, _values(config, "b", inbox)).patterns(rows, rows)
+        of_a, of_b = map(as_records, (pairs["values"].combine_chunks(), _values(config, "b", inbox)))
+        pattern = PairScorer(config.fields, of_a, of_b).patterns(rows, rows)
         weight = (
             config.pruning_rule.log_ratio(config.format.layout, pattern) if config.pruning_rule else np.zeros(len(rows))
         )

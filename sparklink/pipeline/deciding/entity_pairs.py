@@ -1,27 +1,32 @@
 """The partition sampler's task: pairs' own probabilities go in, and those of being in one entity come out."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from sparklink import hashing
+from sparklink.compare.fields import Field
 from sparklink.decide import losses
-from sparklink.decide.clustering import Groups, evidence_of
+from sparklink.decide.clustering import CERTAIN, Groups, evidence_of
 from sparklink.decide.partitions import MIN_PROBABILITY, Partitions, log_odds_alone, sample_partitions
 from sparklink.engines.parcels import Inbox, Parcel, column, to_table
 from sparklink.pipeline.data.shards import report, shard_of
 from sparklink.pipeline.data.tables import PairFormat
+from sparklink.pipeline.deciding.conflicts import Conflicts
 from sparklink.segments import Array, position_in
 
 MAX_WITNESSES = 3
 """A few identical records confirm one another. Many more are a row that was copied, or a blank form: counted in full,
 twenty rows with nothing but a given name would bind together everyone who has it."""
 
-_OF_AN_END = ("size", "files", "entity", "first", "copies", "output", "record")
+CONFLICT_ROUNDS = 4
+"""Times that the sampler is run again, with the conflicts that it met ruled out. Each finds far fewer than the last."""
+
+_OF_AN_END = ("size", "files", "entity", "first", "copies", "output", "record", "agreeing")
 
 
 @dataclass(frozen=True)
@@ -38,6 +43,7 @@ class Partitioning:
     draws: int
     seed: int
     format: PairFormat
+    must_agree: tuple[Field, ...]
 
     def file_of(self, numbers: Array) -> Array:
         return self.file_of_shard[shard_of(numbers)]
@@ -93,7 +99,8 @@ class Nodes:
         columns = {name: np.zeros(len(a), kind.to_pandas_dtype()) for name, kind in self._of_a_pair}
         for side, node in (("a", a), ("b", b)):
             columns[side] = self.numbers[node]
-            columns |= {f"{name}_{side}": _both(self.pairs, name).take(self._distinct[1][node]) for name in _OF_AN_END}
+            names = [name for name in _OF_AN_END if f"{name}_a" in self.pairs.column_names]
+            columns |= {f"{name}_{side}": _both(self.pairs, name).take(self._distinct[1][node]) for name in names}
         return to_table(**columns).select(self.pairs.column_names)
 
     @property
@@ -112,7 +119,10 @@ def partition_pairs(config: Partitioning, task: int, inbox: Inbox) -> Iterator[P
     a, b = nodes.ends
     evidence = evidence_of(log_odds, column(pairs, "known"))
     evidence = np.where(evidence > 0, evidence / _repetition(pairs), evidence)
-    found = sample_partitions(groups, keys, a, b, evidence, pairing=config.pairing, draws=config.draws)
+    sample = partial(sample_partitions, groups, keys, pairing=config.pairing, draws=config.draws)
+    found = sample(a, b, evidence)
+    if config.must_agree:
+        found = _without_conflicts(config, nodes, sample, evidence, found)
 
     together = found.together.tocoo()
     given, sampled = np.minimum(a, b) * len(keys) + np.maximum(a, b), together.row * np.int64(len(keys)) + together.col
@@ -129,6 +139,27 @@ def partition_pairs(config: Partitioning, task: int, inbox: Inbox) -> Iterator[P
     yield report("tally", probabilities=losses.histogram(probability[listed]).ravel())
     if config.draws:
         yield from _draws(config, task, pairs, a, b, found)
+
+
+def _without_conflicts(
+    config: Partitioning, nodes: Nodes, sample: Callable[..., Partitions], evidence: Array, found: Partitions
+) -> Partitions:
+    """A component's conflicts could be the square of its size, so only those that the sampler meets are ruled out.
+
+    Any that are left get no probability, and an entity is made only of pairs that all have some.
+    """
+    conflicts = Conflicts(config.must_agree, _both(nodes.pairs, "agreeing"), nodes.ends.ravel(), len(nodes.numbers))
+    a, b = nodes.ends
+    for rounds_left in range(CONFLICT_ROUNDS, -1, -1):
+        together = found.together.tocoo()
+        wrong = conflicts.between(together.row, together.col) & (together.data > 0)
+        if not (wrong.any() and rounds_left):
+            break
+        a, b = np.append(a, together.row[wrong]), np.append(b, together.col[wrong])
+        evidence = np.append(evidence, np.full(wrong.sum(), -CERTAIN))
+        found = sample(a, b, evidence)
+    together.data[wrong] = 0
+    return replace(found, together=together.tocsr())
 
 
 def is_new(pairs: pa.Table) -> Array:

@@ -33,6 +33,11 @@ class Agreement:
         return self.level < np.array(self.link_pass.layout.sizes) - 1
 
     @cached_property
+    def close(self) -> Array:
+        """At one of the two closest levels, unless that is the last."""
+        return self.agrees & (self.level < 2)
+
+    @cached_property
     def differs(self) -> Array:
         return self.present & ~self.agrees
 

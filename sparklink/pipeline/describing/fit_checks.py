@@ -7,7 +7,7 @@ import numpy as np
 from sparklink.models.core.data import Pilot
 from sparklink.models.core.pilot_em import cell_matches
 from sparklink.pipeline.describing.agreement import Agreement
-from sparklink.pipeline.describing.link_checks import MUCH, ONE_READING
+from sparklink.pipeline.describing.link_checks import MUCH, ONE_READING, other_format
 from sparklink.pipeline.scoring.one_pass import Planned
 from sparklink.segments import Array
 
@@ -33,7 +33,7 @@ def check_fit(planned: Planned) -> Iterator[str]:
         return
     for field, pairs in zip(link_pass.fields, link_pass.layout.by_field(pilot.level_pairs), strict=True):
         if pairs.sum() >= MIN_PAIRS and not pairs[:-1].any() and not link_pass.context.one_file:
-            yield f"Field {field.name!r}: no pair of the pilot agrees on it at all. Check how each file writes it."
+            yield other_format(field.name)
     if not link_pass.requirements.within_files:
         return
     equals = planned.a.count * float(np.exp(fit.u.log_density(link_pass.layout.indicators(np.zeros(1, np.int64)))[0]))

@@ -24,6 +24,10 @@ UNLIKELY = 0.01
 """A count is put down to chance unless it has a smaller tail probability."""
 RELATIVES = 0.1
 """A file is one of households if a record has this many non-matches with its surname and address."""
+SELDOM = 0.05
+"""Even a field that changes with time, such as an address, agrees in more of the links than this."""
+ENOUGH_LINKS = 20
+"""Among fewer, one agreement is more than `SELDOM`."""
 ONE_READING = "The links are one reading of the data:"
 
 _LOOK_ALIKES: dict[Role, tuple[str, float]] = {"given_name": ("twins", 1.0), "birth_date": ("parent and child", 0.5)}
@@ -36,6 +40,8 @@ def check_links(engine: Engine, planned: Planned, decided: Stage) -> Iterator[st
     links, count = Agreement(planned.link_pass, totals.pattern), totals.count
     if not count.sum():
         return
+    if not planned.link_pass.context.one_file:
+        yield from _seldom_agreeing(links, count)
     if planned.pilot_result.pilot is None:
         yield from _misfit(planned, links, count)
     if any(field.role for field in planned.link_pass.fields):
@@ -43,6 +49,22 @@ def check_links(engine: Engine, planned: Planned, decided: Stage) -> Iterator[st
         yield from _twins_and_juniors(planned, links, count)
         if planned.link_pass.context.links == "many-to-many":
             yield from _like_names(links, count)
+
+
+def other_format(field: str) -> str:
+    return (
+        f"Field {field!r} almost never agrees across the files, so they are likely to write it in different formats."
+        " Look at some values of each; `clean`, `part`, `gap` or `columns` can bring them together."
+    )
+
+
+def _seldom_agreeing(links: Agreement, count: Array) -> Iterator[str]:
+    for k, field in enumerate(links.link_pass.fields):
+        # Texts in other words are still alike, but other values that are written alike are often equal.
+        is_loose = field.comparator.cosine_cuts or field.comparator.compare in ("relative", "kilometres", "custom")
+        agrees = links.agrees[:, k] if is_loose or not field.comparator.compares_one_file else links.close[:, k]
+        if (seen := count @ links.present[:, k]) >= ENOUGH_LINKS and count @ agrees < SELDOM * seen:
+            yield other_format(field.name)
 
 
 def _is_notable(some: float, count: Array) -> bool:

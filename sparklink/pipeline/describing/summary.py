@@ -31,7 +31,11 @@ def summarise(
 ) -> dict[str, Any]:
     decisions, passes, records = outcome.decisions, outcome.passes, {file.source: file.count for file in files}
     usual = request.earlier and not decisions.count  # A batch may well be all new people.
-    warnings = list(dict.fromkeys(warnings + outcome.warnings + ([] if usual else doubts(decisions, len(files)))))
+    warnings = list(
+        dict.fromkeys(
+            list(request.warnings) + warnings + outcome.warnings + ([] if usual else doubts(decisions, len(files)))
+        )
+    )
     rng = np.random.default_rng(request.seed)
     return {
         "format_version": FORMAT_VERSION,
@@ -61,6 +65,8 @@ def summarise(
             for link_pass in passes_of(request.job)
             for field in link_pass.fields
         },
+        "set_aside": {file.source: file.aside_counts for file in files},
+        "left_out": [vars(one) | {"file": source_name(one.file)} for one in request.left_out],
         "engine": engine.name,
         "seed": request.seed,
         "next_entity": outcome.next_entity,

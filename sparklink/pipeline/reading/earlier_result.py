@@ -17,7 +17,7 @@ from sparklink.pipeline.data.request import Earlier
 from sparklink.pipeline.data.shards import ID, NUMBER, File, all_shards, report, shard_of
 from sparklink.pipeline.reading.identical import Identical, find_identical
 from sparklink.pipeline.reading.read import shard_of_id
-from sparklink.records.cleaning.columns import as_text
+from sparklink.records.cleaning.raw import as_text
 from sparklink.segments import Array, numbered, or_by, sum_by
 
 

@@ -11,7 +11,7 @@ from sparklink.engines.parcels import column
 from sparklink.errors import InputError, unknown
 from sparklink.pipeline.data.known import KnownRecords
 from sparklink.pipeline.data.shards import ID, NUMBER, File, find_records
-from sparklink.records.cleaning.columns import as_text
+from sparklink.records.cleaning.raw import as_text
 from sparklink.records.formats.csv_files import CsvSource
 from sparklink.records.formats.sources import Source
 from sparklink.records.formats.whole_files import ExcelSource

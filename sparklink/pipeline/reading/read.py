@@ -18,15 +18,19 @@ from sparklink.engines.identity import digest
 from sparklink.engines.parcels import Inbox, Parcel, column, scatter
 from sparklink.errors import InputError, unknown
 from sparklink.pipeline.data.shards import CARRIED, ID, NUMBER, SHARD_RECORDS, SHARD_SHIFT, File, report
-from sparklink.records.cleaning.columns import as_text, clean_column
+from sparklink.pipeline.reading.screening import MADE_UP, REASONS, TOTALS, Screen, Screened, screening_warnings
+from sparklink.records.cleaning.columns import clean_input
 from sparklink.records.cleaning.findings import Findings
+from sparklink.records.cleaning.placeholders import STOCK_NAMES, totals_rows
+from sparklink.records.cleaning.raw import as_text
 from sparklink.records.formats.sources import Source
-from sparklink.records.inputs import Input, of_file
+from sparklink.records.inputs import FILE, Input, is_present, of_file
+from sparklink.records.origins import columns_in
 from sparklink.segments import Array, bounds, is_first, sum_by
 from sparklink.spec.job import Job
-from sparklink.spec.passes import inputs_of
+from sparklink.spec.passes import inputs_of, passes_of
 
-_SECOND = "second "
+_SECOND, _MARK = "second ", "mark"
 
 
 @dataclass(frozen=True)
@@ -37,10 +41,22 @@ class _Reading:
     file: int
     id_column: str | None
     inputs: tuple[Input, ...]
-    columns: tuple[str, ...]
-    """The header's name for each input."""
+    columns: dict[str, str]
+    """The header's name for each column of the inputs."""
     carried: dict[str, str]
     """The header's name for each carried column that it has."""
+    with_file: bool
+    """Whether a comparison needs each record's file."""
+    screen: Screen | None
+
+    @property
+    def headers(self) -> list[str]:
+        """All that are read."""
+        return list(dict.fromkeys([*filter(None, [self.id_column]), *self.columns.values(), *self.carried.values()]))
+
+    def where(self, wanted: Input) -> str:
+        origin = of_file(wanted.columns, self.file)
+        return f"{self.label}, column {self.columns[origin] if isinstance(origin, str) else str(origin)!r}"
 
 
 def source_name(index: int) -> str:
@@ -50,10 +66,11 @@ def source_name(index: int) -> str:
 
 def check_headers(sources: Sequence[Source], job: Job) -> list[_Reading]:
     """Find every column that the job names, without reading any row."""
-    inputs = tuple(dict.fromkeys(inputs_of(job)))
-    for each in [job.id or ("",), *(each for one in inputs for each in (one.columns, one.parts))]:
+    inputs = tuple(dict.fromkeys(wanted for wanted in inputs_of(job) if wanted != FILE))
+    screen = Screen.of([field for link_pass in passes_of(job) for field in link_pass.fields], inputs)
+    for each in [job.id or ("",), *(each for one in inputs for each in (one.columns, one.parts, one.gaps))]:
         if len(each) not in (1, len(sources)):
-            raise InputError(f"the job names {list(each)}, one for each file, but there are {len(sources)}")
+            raise InputError(f"the job names {list(map(str, each))}, one for each file, but there are {len(sources)}")
     for name in job.carry:
         if not any(source.has(name) for source in sources):
             raise InputError(f"carry: {unknown('column', name, [one for source in sources for one in source.columns])}")
@@ -63,8 +80,10 @@ def check_headers(sources: Sequence[Source], job: Job) -> list[_Reading]:
             file=k,
             id_column=source.find(of_file(job.id, k)) if job.id else None,
             inputs=inputs,
-            columns=tuple(source.find(of_file(one.columns, k)) for one in inputs),
+            columns={name: source.find(name) for one in inputs for name in columns_in(of_file(one.columns, k))},
             carried={name: source.find(name) for name in job.carry if source.has(name)},
+            with_file=FILE in inputs_of(job),
+            screen=screen if job.set_aside else None,
         )
         for k, source in enumerate(sources)
     ]
@@ -75,8 +94,7 @@ def read_files(engine: Engine, sources: Sequence[Source], job: Job) -> tuple[lis
     files: list[File] = []
     warnings: list[str] = []
     for source, reading in zip(sources, check_headers(sources, job), strict=True):
-        columns = list(dict.fromkeys([*filter(None, [reading.id_column]), *reading.columns, *reading.carried.values()]))
-        batches = engine.scan("read", source, columns, partial(_clean, reading))
+        batches = engine.scan("read", source, reading.headers, partial(_clean, reading))
         try:
             tallies = engine.collect(batches, "tally", "output")
         except pa.ArrowInvalid:
@@ -84,33 +102,44 @@ def read_files(engine: Engine, sources: Sequence[Source], job: Job) -> tuple[lis
         if "tally" not in tallies:
             raise InputError(f"{source.label} has no records")
         told, seconds, present = job.read.of(reading.file, len(sources)), [], {}
-        for k, (wanted, name) in enumerate(zip(reading.inputs, reading.columns, strict=True)):
-            found = Findings(f"{source.label}, column {name!r}", wanted, column(tallies["tally"], f"counts{k}"))
+        for k, wanted in enumerate(reading.inputs):
+            found = Findings(reading.where(wanted), wanted, reading.file, column(tallies["tally"], f"counts{k}"))
             seconds.append(
                 found.is_second(told.is_second(wanted.kind), source.decimal_comma if wanted.kind == "number" else None)
             )
-            warnings += found.warnings(seconds[-1])
+            warnings += () if wanted.pick == "first" else found.warnings(seconds[-1])  # Those of all values say it.
             present[wanted.name] = found["second" if seconds[-1] else "first"]
         warnings += source.warnings
-        files.append(_shard(engine, reading, batches, tallies, seconds, present, files[-1].shards.stop if files else 0))
+        if nameless := int(column(tallies["tally"], "nameless").sum()):
+            warnings.append(f"{source.label}: {nameless:,} rows of totals have no id, and are left out.")
+        file, stock = _shard(engine, reading, batches, tallies, seconds, present, files[-1].shards.stop if files else 0)
+        warnings += screening_warnings(file.label, file.count, file.aside_counts, stock)
+        files.append(file)
     return files, list(dict.fromkeys(warnings))
 
 
 def _clean(reading: _Reading, task: int, batch: pa.Table, position: Array) -> Iterator[Parcel]:
+    totals, given = totals_rows(batch, reading.id_column), len(batch)
+    if reading.id_column and totals.any() and not totals.all():
+        kept = ~totals | is_present(pc.utf8_trim_whitespace(_id_text(reading, _plain(batch[reading.id_column]))))
+        batch, totals = batch.filter(kept), totals[kept]
     output = {ID: _ids(reading, batch) if reading.id_column else pa.array(position)}
     output |= {CARRIED + name: _plain(batch[header]) for name, header in reading.carried.items()}
     columns: dict[str, pa.Array] = {}
-    counts = {}
-    for k, (wanted, name) in enumerate(zip(reading.inputs, reading.columns, strict=True)):
+    raw, counts = {name: batch[header].combine_chunks() for name, header in reading.columns.items()}, {}
+    marks = totals * np.int8(TOTALS)
+    for k, wanted in enumerate(reading.inputs):
         try:
-            cleaned = clean_column(batch[name].combine_chunks(), wanted, reading.file)
+            cleaned = clean_input(raw, wanted, reading.file)
         except InputError as error:
-            raise InputError(f"{reading.label}, column {name!r}: {error}") from None
+            raise InputError(f"{reading.where(wanted)}: {error}") from None
         columns |= {wanted.name: cleaned.first} | ({} if wanted.is_text else {_SECOND + wanted.name: cleaned.second})
         counts[f"counts{k}"] = cleaned.counts
-    yield Parcel("rows", task, pa.table(output | columns))
+        marks |= cleaned.made_up * np.int8(MADE_UP)
+    yield Parcel("rows", task, pa.table(output | columns | {_MARK: marks}))
     yield Parcel("output", 0, pa.table(output).schema.empty_table())
-    yield report("tally", task=task, partition=position[0] >> PARTITION_SHIFT, rows=len(batch), **counts)
+    sizes = {"rows": len(batch), "nameless": given - len(batch)}
+    yield report("tally", task=task, partition=position[0] >> PARTITION_SHIFT, **sizes, **counts)
 
 
 def _plain(values: pa.ChunkedArray) -> pa.Array:
@@ -148,7 +177,8 @@ def _shard(
     seconds: list[bool],
     present: dict[str, int],
     first: int,
-) -> File:
+) -> tuple[File, Array]:
+    """Also the records with each stock name."""
     partition, rows = (column(tallies["tally"], name) for name in ("partition", "rows"))
     count = int(rows.sum())
     shards = range(first, first + max(-(-count // SHARD_RECORDS), 1 + (count >= 2000)))
@@ -158,11 +188,11 @@ def _shard(
         scanned = scanned.staying(column(tallies["tally"], "task").tolist())
     deal = partial(_deal, reading, seconds, shards, rows_before)
     dealt = engine.defer("read", deal, {"rows": scanned}, min(len(rows), 2 * len(shards)))
-    stage = engine.run("read", partial(_number, reading), {"rows": dealt["rows"]}, len(shards))
+    stage = engine.run("read", partial(_number, reading, count), {"rows": dealt["rows"]}, len(shards))
     engine.release(batches)
-    content = column(engine.collect(stage, "content")["content"], "hash")
-    stage = stage.known_as(digest(content, reading.inputs, shards))
-    return File(
+    told = engine.collect(stage, "content")["content"]
+    stage = stage.known_as(digest(column(told, "hash"), reading.inputs, reading.with_file, shards))
+    file = File(
         source_name(reading.file),
         reading.label,
         stage["records"].staying(shards),
@@ -171,7 +201,10 @@ def _shard(
         shards,
         pa.struct(tallies["output"].schema),
         present,
+        stage["aside"],
+        dict(zip(REASONS, column(told, "aside").sum(axis=0).tolist(), strict=True)),
     )
+    return file, column(told, "stock").sum(axis=0)
 
 
 def shard_of_id(id_hashes: Array, shards: range) -> Array:
@@ -194,7 +227,7 @@ def _deal(
     yield from scatter("rows", pa.table(columns | {"hash": hashes}), shard_of_id(hashes, shards))
 
 
-def _number(reading: _Reading, task: int, inbox: Inbox) -> Iterator[Parcel]:
+def _number(reading: _Reading, count: int, task: int, inbox: Inbox) -> Iterator[Parcel]:
     rows = inbox["rows"]
     hashes = column(rows, "hash")
     order = np.argsort(hashes)
@@ -207,9 +240,17 @@ def _number(reading: _Reading, task: int, inbox: Inbox) -> Iterator[Parcel]:
                 f" each needs its own in the column {reading.id_column!r}, or leave `id` out of the job"
             )
     numbers = (task << SHARD_SHIFT) + np.arange(len(rows))
-    records = rows.drop_columns(["hash"]).take(order).append_column(NUMBER, pa.array(numbers))
+    records = rows.drop_columns(["hash", _MARK]).take(order).append_column(NUMBER, pa.array(numbers))
+    if reading.with_file:
+        records = records.append_column(FILE.name, [np.full(len(rows), float(reading.file))])
+    screened = Screened(records, np.full(len(rows), -1), np.zeros(len(STOCK_NAMES), np.int64))
+    if reading.screen:
+        screened = reading.screen.apply(records, column(rows, _MARK)[order], count)
+    records, aside = screened.records, np.bincount(screened.reason + 1, minlength=len(REASONS) + 1)[1:]
+    yield Parcel("aside", task, records.select([NUMBER]), np.flatnonzero(screened.reason >= 0))
     carried = [CARRIED + name for name in reading.carried]
     yield Parcel("records", task, records.drop_columns(carried))
     yield Parcel("outputs", task, records.select([NUMBER, ID, *carried]))
-    columns = [hashes[order], *(hashing.hash_values(wanted.of(records)) for wanted in reading.inputs)]
-    yield report("content", hash=[hashing.mix(numbers, values).sum() for values in columns])
+    columns = [hashes[order], screened.reason, *(hashing.hash_values(wanted.of(records)) for wanted in reading.inputs)]
+    content = [hashing.mix(numbers, values).sum() for values in columns]
+    yield report("content", hash=content, aside=aside, stock=screened.stock_names)

@@ -1,4 +1,4 @@
-"""The records that a later pass works on."""
+"""The records that a comparison works on."""
 
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -21,6 +21,13 @@ def subset(engine: Engine, file: File, linked: Sequence[Port], side: str, key: K
     task = partial(_subset, side, key, region)
     stage = engine.run("read", task, {"records": file.records, "linked": linked}, len(file.shards))
     return file.subset(stage["records"], int(column(engine.collect(stage, "count")["count"], "records").sum()))
+
+
+def comparable(engine: Engine, file: File) -> File:
+    """Without the records that were set aside."""
+    return subset(
+        engine, file, [file.aside] if file.count and any(file.aside_counts.values()) else [], NUMBER, None, None
+    )
 
 
 def _subset(side: str, key: Key | None, region: str | None, task: int, inbox: Inbox) -> Iterator[Parcel]:

@@ -10,6 +10,7 @@ import pyarrow as pa
 from sparklink.blocking.rules import KeyReader, are_disjoint
 from sparklink.compare.buffers import PRUNED_MASS_UNITS
 from sparklink.compare.cells import ALL_IDS, Cells, prune
+from sparklink.compare.fields import conflicts
 from sparklink.engines.base import Engine, Port, Stage
 from sparklink.engines.parcels import Inbox, Parcel, column, from_table, scatter, to_table
 from sparklink.models.base import Links, Requirements
@@ -94,8 +95,9 @@ def _merge(config: Merge, task: int, inbox: Inbox) -> Iterator[Parcel]:
     in_every_chunk = safe_exp(pooled + np.maximum(tf_adjustment, 0)) * scale[record] >= pruning_rule.floor
     adjusted = pooled + tf_adjustment + config.adjustment.log_factor(layout, by_row, pooled, tf_adjustment, n_a[record])
     log_ratio = np.where(in_every_chunk, adjusted, pooled)
-    odds = safe_exp(log_ratio) * scale[record]
+    odds = safe_exp(log_ratio) * scale[record] * ~conflicts(comparison.fields, heads.pattern)
     names = prune(record, odds, heads.pairs, cells.named, config.prune, config.requirements.pairwise)
+    names[odds == 0] = 0
     names[known[cells.firsts]] = 1
     pruned_mass = (
         pruned_mass * (pruning_rule.floor / PRUNED_MASS_UNITS)

@@ -12,7 +12,7 @@ from sparklink.blocking.rules import ALL_PAIRS, KeyReader, Rule
 from sparklink.blocking.selection import select_pairs
 from sparklink.compare.cells import Cells, PruningRule
 from sparklink.compare.chunk import Side, block_sizes, compare_chunk
-from sparklink.compare.fields import Field, layout_of
+from sparklink.compare.fields import Field, conflicts, layout_of
 from sparklink.compare.patterns import Layout, Totals
 from sparklink.compare.tally import Counting, Counts
 from sparklink.engines.base import Engine
@@ -63,7 +63,7 @@ def count_pilots(
     if mergers > 1:
         stage = engine.run("pilot", merge, {port: stage[port] for port in ports}, mergers)
     found = gather((parcel.port, parcel.table) for parcel in merge(0, engine.collect(stage, *ports)))
-    return [_pilot(layout, probe, *(found.get(f"{port}{k}") for port in _PORTS)) for k, probe in enumerate(probes)]
+    return [_pilot(fields, probe, *(found.get(f"{port}{k}") for port in _PORTS)) for k, probe in enumerate(probes)]
 
 
 def _count(
@@ -134,9 +134,14 @@ def _thinned(layout: Layout, pruning_rule: PruningRule, totals: Totals) -> Total
 
 
 def _pilot(
-    layout: Layout, probe: PilotSample, cells: pa.Table | None, records: pa.Table | None, totals: pa.Table | None
+    fields: Sequence[Field],
+    probe: PilotSample,
+    cells: pa.Table | None,
+    records: pa.Table | None,
+    totals: pa.Table | None,
 ) -> Pilot:
     numbers, found = column(probe.sample, NUMBER), from_table(Cells, cells)
+    layout, found = layout_of(fields), found.take(np.flatnonzero(~conflicts(fields, found.pattern)))
     n_a, level_counts = np.zeros(len(numbers)), np.zeros((len(numbers), layout.width))
     if records is not None:
         rows = position_in(numbers, column(records, "b"))

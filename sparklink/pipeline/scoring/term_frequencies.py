@@ -16,6 +16,7 @@ from sparklink.compare.fields import Field, columns_of
 from sparklink.engines.base import Engine, Port
 from sparklink.engines.parcels import Inbox, Parcel, column, scatter, to_table
 from sparklink.pipeline.data.shards import File, report
+from sparklink.records.inputs import FILE
 from sparklink.segments import Array, numbered, position_in, sum_by
 
 TEXT_VALUES, OTHER_VALUES = 10_000, 50_000
@@ -66,7 +67,8 @@ def level_counts_of(fields: Sequence[Field], records: pa.Table, found: pa.Table 
 
 
 def _hashes(field: Field, records: pa.Table) -> Array:
-    return hashing.mix(*(hashing.hash_values(wanted.of(records)) for wanted in field.inputs)).view(np.int64)
+    columns = (wanted.of(records) for wanted in field.inputs if wanted != FILE)
+    return hashing.mix(*map(hashing.hash_values, columns)).view(np.int64)
 
 
 def _distinct(tasks: _Tasks, task: int, inbox: Inbox) -> Iterator[Parcel]:

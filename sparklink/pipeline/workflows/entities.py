@@ -27,6 +27,7 @@ from sparklink.pipeline.describing.pass_summary import describe_pass, warnings_o
 from sparklink.pipeline.reading.earlier_result import Continued, split_by_earlier
 from sparklink.pipeline.reading.identical import Identical, find_identical, without_surplus
 from sparklink.pipeline.reading.known_sheet import read_known
+from sparklink.pipeline.reading.subsets import comparable
 from sparklink.pipeline.scoring.block_fits import BLOCKS
 from sparklink.pipeline.scoring.one_pass import Scored, score_pass
 from sparklink.pipeline.workflows.planning import plan_comparison
@@ -40,10 +41,11 @@ def link_many(engine: Engine, request: Request, files: Sequence[File]) -> Outcom
     known = read_known(engine, request.known, files, job.duplicates, within=True) if request.known else None
     exempt = known.numbers if known else np.zeros(0, np.int64)
     continued = split_by_earlier(engine, request.earlier, files, job.duplicates, exempt) if request.earlier else None
-    new = continued.new if continued else files
+    new = [comparable(engine, file) for file in (continued.new if continued else files)]
     identical = find_identical(engine, new, job.duplicates, exempt)
     new = without_surplus(engine, new, identical)
     old = without_surplus(engine, continued.old, continued.identical) if continued else []
+    old = [comparable(engine, file) for file in old]
 
     scored = []
     for a, b, its in comparisons(request, link_pass, new, old):
@@ -134,6 +136,7 @@ def into_entities(
         draws=link_pass.method.stored_draws,
         seed=request.seed,
         format=pair_format,
+        must_agree=tuple(field for field in fields if field.must_agree),
     )
     config = Clustering(
         decision=link_pass.decision,

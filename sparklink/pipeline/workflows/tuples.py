@@ -27,6 +27,7 @@ from sparklink.pipeline.data.request import Request
 from sparklink.pipeline.data.shards import ID, NUMBER, File, shard_of
 from sparklink.pipeline.data.tables import candidate_table
 from sparklink.pipeline.deciding.clusters import Candidates
+from sparklink.pipeline.reading.subsets import comparable
 from sparklink.pipeline.workflows.entities import into_entities
 from sparklink.segments import Array, numbered, sum_by
 from sparklink.spec.passes import passes_of
@@ -53,6 +54,7 @@ class _Work:
 
 
 def link_tuples(engine: Engine, request: Request, files: Sequence[File]) -> Outcome:
+    files = [comparable(engine, file) for file in files]
     (link_pass,), records = passes_of(request.job), [file.count for file in files]
     model, rule = (
         cast(SadinleFienberg, link_pass.method),

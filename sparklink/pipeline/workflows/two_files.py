@@ -17,7 +17,7 @@ from sparklink.pipeline.describing.link_checks import check_links
 from sparklink.pipeline.describing.model_file import describe_fit
 from sparklink.pipeline.describing.pass_summary import describe_pass, warnings_of
 from sparklink.pipeline.reading.known_sheet import read_known
-from sparklink.pipeline.reading.subsets import subset
+from sparklink.pipeline.reading.subsets import comparable, subset
 from sparklink.pipeline.scoring.block_fits import BLOCKS
 from sparklink.pipeline.scoring.one_pass import Scored, score_pass
 from sparklink.pipeline.workflows.planning import plan_comparison
@@ -33,12 +33,13 @@ def link_two(engine: Engine, request: Request, files: Sequence[File]) -> Outcome
     all_fields = tuple(dict.fromkeys(name for link_pass in passes for name in link_pass.context.names))
     outputs = files[swapped].output, files[not swapped].output
 
+    compared = [comparable(engine, file) for file in files]
     scored: list[Scored] = []
     decided: list[Decided] = []
     draws: list[Port] = []
     warnings = []
     for number, link_pass in enumerate(passes, 1):
-        a, b = files_of_pass(engine, link_pass, files, swapped, decided)
+        a, b = files_of_pass(engine, link_pass, compared, swapped, decided)
         if not (a.count and b.count):
             warnings.append(f"Pass {number} was skipped: one of the files has no records left for it.")
             continue

@@ -1,7 +1,7 @@
 """Raw columns become clean values. The work is done once for each distinct value."""
 
 import datetime
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,12 +9,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparklink.errors import InputError
-from sparklink.records.cleaning.dates import EPOCH, read_dates
+from sparklink.records.cleaning.dates import EPOCH, read_dates, years_of
 from sparklink.records.cleaning.fillers import FILLERS, filler_numbers
 from sparklink.records.cleaning.numbers import read_numbers
-from sparklink.records.cleaning.text import clean_text, fold, map_distinct
-from sparklink.records.inputs import Input, is_present, of_file
-from sparklink.segments import Array
+from sparklink.records.cleaning.placeholders import is_made_up
+from sparklink.records.cleaning.raw import as_text, raw_value, raw_values
+from sparklink.records.cleaning.steps.registry import clean_text
+from sparklink.records.cleaning.text import fold, map_distinct
+from sparklink.records.inputs import SEPARATOR, Input, is_present, of_file
+from sparklink.records.origins import columns_in
+from sparklink.segments import Array, bounds
 
 LONGEST_VALUE = 10_000
 """Bytes in one value of a column that is compared; or, for long texts, the characters that count."""
@@ -33,6 +37,8 @@ class Cleaned:
     second: pa.Array
     counts: Array
     """`COUNTS`, and then each of `FILLERS`."""
+    made_up: Array
+    """Whether each record's value, missing or not, is one that clerks make up."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +50,22 @@ class _Read:
     absent: Array
     vague: Array
     short_year: Array
+
+
+def clean_input(columns: Mapping[str, pa.Array], wanted: Input, file: int) -> Cleaned:
+    """From a file's raw columns, by the names that the job gives them."""
+    origin = of_file(wanted.columns, file)
+    if wanted.pick != "all":
+        return clean_column(raw_value(columns, origin, wanted, file), wanted, file)
+    raw, record = raw_values(columns, origin, wanted, file)
+    each, count = clean_column(raw, wanted, file), len(columns[columns_in(origin)[0]])
+
+    def packed(values: pa.Array) -> pa.Array:
+        rows = np.flatnonzero(is_present(values))
+        starts = bounds(np.bincount(record[rows], minlength=count)).astype(np.int32)
+        return pc.binary_join(pa.ListArray.from_arrays(starts, values.take(rows).cast(pa.string())), SEPARATOR)
+
+    return Cleaned(packed(each.first), packed(each.second), each.counts, np.zeros(count, dtype=bool))
 
 
 def clean_column(raw: pa.Array, wanted: Input, file: int = 0) -> Cleaned:
@@ -58,20 +80,25 @@ def clean_column(raw: pa.Array, wanted: Input, file: int = 0) -> Cleaned:
         )
     folded, markers = fold(text), pc.utf8_trim_whitespace(pa.array(["", *wanted.missing], pa.string()))
     absent = pc.or_(pc.is_in(pc.utf8_trim_whitespace(text), markers), pc.equal(folded, ""))
-    absent = absent.to_numpy(zero_copy_only=False)
+    absent, made_up = absent.to_numpy(zero_copy_only=False), is_made_up(folded)[codes.to_numpy()]
+    fillers, latest_year = filler_numbers(folded), of_file(wanted.latest_years, file)
+    if of_file(wanted.parts, file) == "year":
+        text = folded = years_of(folded, latest_year)
     if wanted.is_text:
         read = _as_words(text, absent, markers, wanted, file)
     elif wanted.kind == "number":
         read = _as_numbers(folded, absent, markers, is_number(raw.type))
     else:
-        read = _as_dates(folded, absent, markers, wanted.vagueness)
+        read = _as_dates(folded, absent, markers, wanted.vagueness, latest_year)
+    if (gap := of_file(wanted.gaps, file)) and not wanted.is_text:
+        read = replace(read, first=pc.subtract(read.first, gap), second=pc.subtract(read.second, gap))
     readable = np.array([is_present(read.first), is_present(read.second)])
     differ = readable.all(axis=0) & pc.not_equal(read.first, read.second).to_numpy(zero_copy_only=False)
     either, sizes = readable.any(axis=0), np.bincount(codes.to_numpy(), minlength=len(text)) * ~read.absent
     flags = np.array([~read.absent, *readable, either, differ, read.vague, read.short_year & either])
-    fillers = np.bincount(filler_numbers(folded) + 1, sizes, len(FILLERS) + 1)[1:].astype(np.int64)
+    fillers = np.bincount(fillers + 1, sizes, len(FILLERS) + 1)[1:].astype(np.int64)
     first, counts = read.first.take(codes), np.concatenate([flags @ sizes, [len(text)], fillers])
-    return Cleaned(first, first if wanted.is_text else read.second.take(codes), counts)
+    return Cleaned(first, first if wanted.is_text else read.second.take(codes), counts, made_up)
 
 
 def _as_words(text: pa.Array, absent: Array, markers: pa.Array, wanted: Input, file: int) -> _Read:
@@ -89,9 +116,9 @@ def _as_numbers(folded: pa.Array, absent: Array, markers: pa.Array, typed: bool)
     return _without(both, marker_numbers(markers), absent, never, never)
 
 
-def _as_dates(folded: pa.Array, absent: Array, markers: pa.Array, vagueness: float) -> _Read:
-    dates, marked = read_dates(folded), read_dates(fold(_matching(markers, r"\d{4}\D\d|\d\D\d{4}"))).days[0]
-    return _without(dates.days, marked, absent, dates.vagueness > vagueness, dates.short_year)
+def _as_dates(folded: pa.Array, absent: Array, markers: pa.Array, vagueness: float, latest_year: int) -> _Read:
+    dates, marked = (read_dates(one, latest_year) for one in (folded, fold(_matching(markers, r"\d{4}\D\d|\d\D\d{4}"))))
+    return _without(dates.days, marked.days[0], absent, dates.vagueness > vagueness, dates.short_year)
 
 
 def _without(both: Array, marked: Array, absent: Array, vague: Array, short_year: Array) -> _Read:
@@ -116,7 +143,7 @@ def is_number(kind: pa.DataType) -> bool:
 
 def clean_listed(values: Sequence[str], wanted: Input) -> pa.Array:
     """Values that a job lists, cleaned as those of the files are."""
-    return clean_column(pa.array(values, pa.string()), replace(wanted, parts=("whole",))).first
+    return clean_column(pa.array(values, pa.string()), replace(wanted, parts=("whole",), gaps=(0.0,))).first
 
 
 def spelled(values: pa.Array, wanted: Input) -> pa.Array:
@@ -126,26 +153,3 @@ def spelled(values: pa.Array, wanted: Input) -> pa.Array:
     return map_distinct(
         values, lambda days: "" if np.isnan(days) else str(datetime.date.fromordinal(int(days) + EPOCH))
     )
-
-
-def as_text(raw: pa.Array) -> pa.Array:
-    """Any column as text, with null and NaN as empty text."""
-    if pa.types.is_dictionary(raw.type):
-        raw = raw.dictionary_decode()
-    if pa.types.is_floating(raw.type):
-        return map_distinct(raw.cast(pa.float64()).fill_null(np.nan), _number_as_text)
-    if pa.types.is_timestamp(raw.type):
-        raw = (pc.local_timestamp(raw) if raw.type.tz else raw).cast(pa.timestamp("s"), safe=False)
-        return pc.replace_substring(raw.cast(pa.string()), " 00:00:00", "").fill_null("")
-    if pa.types.is_decimal(raw.type) and raw.type.scale > 0:
-        return pc.replace_substring_regex(raw.cast(pa.string()), r"\.0*$|(\.\d*[1-9])0+$", r"\1").fill_null("")
-    try:
-        return raw.cast(pa.string()).fill_null("")
-    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
-        raise InputError(f"values of type {raw.type} cannot be compared; convert them to text") from None
-
-
-def _number_as_text(number: float) -> str:
-    if np.isnan(number):
-        return ""
-    return str(int(number)) if number.is_integer() else repr(number)

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sparklink.records.cleaning.text import without_accents
+from sparklink.records.cleaning.text import fold, without_accents
 from sparklink.segments import Array
 
 EPOCH = datetime.date(1970, 1, 1).toordinal()
@@ -45,26 +45,26 @@ class Dates:
     short_year: Array
 
 
-def read_dates(text: pa.Array) -> Dates:
-    """From folded text."""
+def read_dates(text: pa.Array, latest_year: int) -> Dates:
+    """From folded text. A year of two digits is the latest such year up to `latest_year`."""
     read = np.zeros((len(text), 4))
     # Most dates are of this form, and Arrow reads those at once. It would roll 30 February over into March.
     plain = pc.strptime(text, "%Y-%m-%d", "s", error_is_null=True).cast(pa.date32())
     exact = pc.equal(plain.cast(pa.string()), text).fill_null(False).to_numpy(zero_copy_only=False)
     read[:, :2] = plain.cast(pa.int32()).fill_null(0).to_numpy()[:, None]
     exact &= read[:, 0] > -EPOCH
-    read[~exact] = np.reshape([_read(value) for value in pc.filter(text, ~exact).to_pylist()], (-1, 4))
+    read[~exact] = np.reshape([_read(value, latest_year) for value in pc.filter(text, ~exact).to_pylist()], (-1, 4))
     return Dates(read[:, :2].T, read[:, 2], read[:, 3] > 0)
 
 
-def _read(value: str) -> tuple[float, float, float, bool]:
+def _read(value: str, latest_year: int) -> tuple[float, float, float, bool]:
     # A lower number is more likely a year or an age than one of Excel's days, and 9999 a filler.
     if (serial := re.fullmatch(r"(?!9999$)(\d{4,5})([.,]\d+)?", value)) and 2100 < int(serial[1]) < 80_000:
         days = _EXCEL_EPOCH + int(serial[1]) - EPOCH
         return days, days, 0, False
     value = _NOISE.sub(" ", _UNKNOWN.sub("00", _TIME.sub("", without_accents(value).removesuffix(".0"))))
     readings = _readings(re.findall(r"[0-9]+|[^\W\d]+", value))
-    first, second = (_days(*reading) for reading in readings)
+    first, second = (_days(*reading, latest_year) for reading in readings)
     return first[0], second[0], max(first[1], second[1]), len(readings[0][0]) == 2
 
 
@@ -86,14 +86,13 @@ def _readings(words: list[str]) -> list[tuple[str, str, str]]:
     return [(numbers[-1] if len(numbers[-1]) == 4 else "", numbers[0], "0")] * 2
 
 
-def _days(year_text: str, month_text: str, day_text: str) -> tuple[float, float]:
+def _days(year_text: str, month_text: str, day_text: str, latest_year: int) -> tuple[float, float]:
     """The middle of the period that is known, and half its length."""
     if len(year_text) not in (2, 4) or max(len(month_text), len(day_text)) > 2:
         return np.nan, 0
     year, month, day = int(year_text), int(month_text), int(day_text)
     if len(year_text) == 2:
-        this_year = datetime.date.today().year
-        year = this_year - (this_year - year) % 100
+        year = latest_year - (latest_year - year) % 100
     try:
         start = datetime.date(year, month or 1, day or 1).toordinal() - EPOCH
     except ValueError:
@@ -102,3 +101,11 @@ def _days(year_text: str, month_text: str, day_text: str) -> tuple[float, float]
         return (start, 0) if month else (np.nan, 0)
     half = (calendar.monthrange(year, month)[1] if month else 365) // 2
     return start + half + 0.25, half + 1  # The quarter keeps it from being equal to a full date.
+
+
+def years_of(text: pa.Array, latest_year: int) -> pa.Array:
+    """Each date's year. What is no date stays as it is, so that it is counted among the unreadable."""
+    encoded = text.dictionary_encode()
+    days = np.fmax(*read_dates(fold(encoded.dictionary), latest_year).days)
+    years = np.nan_to_num(days).astype("datetime64[D]").astype("datetime64[Y]").astype(np.int64) + 1970
+    return pc.if_else(np.isnan(days), encoded.dictionary, pa.array(years).cast(pa.string())).take(encoded.indices)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from sparklink.errors import InputError, in_words
 from sparklink.records.cleaning.columns import COUNTS
 from sparklink.records.cleaning.fillers import FILLERS, suspicious
-from sparklink.records.inputs import Input
+from sparklink.records.inputs import Input, of_file
 from sparklink.segments import Array
 
 _SETTING = {
@@ -19,6 +19,7 @@ _SETTING = {
 class Findings:
     where: str
     wanted: Input
+    file: int
     counts: Array
     """(batches, any) As `Cleaned.counts`."""
 
@@ -49,7 +50,10 @@ class Findings:
         if vague:
             yield f"{self.where}: {vague:,} partial dates are vaguer than the widest level, and count as missing."
         if short := self["short_year"]:
-            yield f"{self.where}: {short:,} dates have two-digit years, read as the latest such year up to this one."
+            yield (
+                f"{self.where}: {short:,} dates have two-digit years, read as the latest such year up to"
+                f" {of_file(self.wanted.latest_years, self.file)}; set read.latest_year for another."
+            )
         if not read:
             yield f"{self.where}: every value is missing, so it says nothing about any pair."
         fillers = self.counts[:, len(COUNTS) :].sum(axis=0)

@@ -99,6 +99,9 @@ class CsvSource(FileSource):
     def decimal_comma(self) -> bool | None:
         return self._dialect.decimal_comma
 
+    def lists_among(self, columns: Sequence[str]) -> set[str]:
+        return set()
+
     def pieces(self) -> Sequence[Sequence[Piece]]:
         """A file that cannot be entered in the middle is one piece, of several parts."""
         return [[piece] for piece in self._rows.pieces] if self._file.seekable else [self._rows.pieces]

@@ -79,6 +79,9 @@ class ParquetSource(FileSource):
     def columns(self) -> list[str]:
         return self._dataset.schema.names
 
+    def lists_among(self, columns: Sequence[str]) -> set[str]:
+        return {one.name for one in self._dataset.schema if one.name in columns and pa.types.is_nested(one.type)}
+
     def pieces(self) -> Sequence[Any]:
         with self.failures():
             return [group for file in self._dataset.get_fragments() for group in file.split_by_row_group()]

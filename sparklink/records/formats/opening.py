@@ -47,12 +47,14 @@ def open_source(given: Any, label: str, reading: Reading | None = None, on_spark
     if isinstance(given, pd.DataFrame):
         named = [name for name in given.index.names if name is not None and name not in given.columns]
         return PandasSource(label, given.reset_index(named) if named else given)
-    if isinstance(given, pa.Table):
-        return ArrowSource(label, given)
     if is_spark_frame(given):
         return SparkSource(label, given)
+    if hasattr(given, "__arrow_c_stream__"):
+        return ArrowSource(label, _streamed(given, label))
     if not isinstance(given, str | os.PathLike):
-        raise InputError(f"{label} is a {type(given).__name__}; give a path, or a pandas or Spark DataFrame")
+        raise InputError(
+            f"{label} is a {type(given).__name__}; give a path, a DataFrame, or a table that offers an Arrow stream"
+        )
     name = os.fspath(given)
     path = Path(name).expanduser()
     if (path / "_delta_log").is_dir():
@@ -77,6 +79,23 @@ def open_here(given: Any, label: str) -> Source:
     if isinstance(source, SparkName):
         raise InputError(f"{source.label}: give {label} as a local file or a DataFrame")
     return source
+
+
+def _streamed(given: Any, label: str) -> pa.Table:
+    """Read whole, since a stream can be read only once; in types that every supported pyarrow can compute on."""
+    try:
+        table = given if isinstance(given, pa.Table) else pa.table(given)
+        return table.cast(pa.schema([one.with_type(_without_views(one.type)) for one in table.schema]))
+    except (pa.ArrowException, OSError, TypeError, ValueError) as error:
+        raise InputError(f"{label} cannot be read as an Arrow table: {str(error).splitlines()[0]}") from None
+
+
+def _without_views(kind: pa.DataType) -> pa.DataType:
+    if pa.types.is_dictionary(kind):
+        return pa.dictionary(pa.int32(), _without_views(kind.value_type))
+    if pa.types.is_large_list(kind) or pa.types.is_list(kind):
+        return pa.list_(_without_views(kind.value_type))
+    return {"string_view": pa.large_string(), "binary_view": pa.large_binary()}.get(str(kind), kind)
 
 
 def _suffix(path: Path) -> str:

@@ -39,6 +39,7 @@ class Reading:
     sheet: str | int | None = None
     date_order: str | None = None
     decimal: str | None = None
+    latest_year: int | None = None
 
     def is_second(self, kind: str) -> bool | None:
         """Whether it asks for the second reading of a kind of value; None if it does not say."""
@@ -54,6 +55,7 @@ class ReadOptions(Options):
     sheet: PerFile[str | int] = (None,)
     date_order: PerFile[Literal["dmy", "mdy"]] = (None,)
     decimal: PerFile[Literal["point", "comma"]] = (None,)
+    latest_year: PerFile[Annotated[int, Field(ge=1100, le=9999)]] = (None,)
 
     def only(self, file: int) -> "ReadOptions":
         """Those of one file, for reading it alone."""

@@ -9,12 +9,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from sparklink.errors import InputError, unknown
 
 BATCH_ROWS = 125_000
+_LISTS = (list, tuple, set, np.ndarray)
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,10 @@ class Source(ABC):
     @abstractmethod
     def whole(self, columns: Sequence[str]) -> pa.Table:
         """Some columns, in this process's memory."""
+
+    @abstractmethod
+    def lists_among(self, columns: Sequence[str]) -> set[str]:
+        """Those of these columns whose values are lists."""
 
     @property
     def warnings(self) -> list[str]:
@@ -86,6 +92,10 @@ class LocalSource(Source):
 
     def batches(self, columns: Sequence[str]) -> Iterator[pa.Table]:
         return (batch for piece in self.pieces() for batch in self.read(piece, columns))
+
+    def lists_among(self, columns: Sequence[str]) -> set[str]:
+        first = next(self.batches(columns), None)
+        return set() if first is None else {one.name for one in first.schema if pa.types.is_nested(one.type)}
 
     def whole(self, columns: Sequence[str]) -> pa.Table:
         batches = list(self.batches(columns)) or [pa.schema(dict.fromkeys(columns, pa.string())).empty_table()]
@@ -165,6 +175,9 @@ class SparkSource(Source):
         plain = self.frame.toDF(*(f"c{k}" for k in range(len(self.columns))))
         return plain.select(*(plain[f"c{self.columns.index(name)}"].alias(f"v{k}") for k, name in enumerate(columns)))
 
+    def lists_among(self, columns: Sequence[str]) -> set[str]:
+        return {name for name, kind in self.frame.dtypes if name in columns and kind.startswith("array")}
+
     def whole(self, columns: Sequence[str]) -> pa.Table:
         return self._collected(self.chosen(columns), columns).whole(columns)
 
@@ -196,4 +209,11 @@ def to_arrow(column: pd.Series) -> pa.Array:
     try:
         return pa.array(column, from_pandas=True)
     except (pa.ArrowException, OverflowError):  # Mixed types, such as 12 and "12b".
+        if column.map(lambda value: isinstance(value, _LISTS)).any():
+            return pa.array(list(map(_as_list, column.where(column.notna(), None))), pa.list_(pa.string()))
         return pa.array(column.map(str).where(column.notna(), None), pa.string(), from_pandas=True)
+
+
+def _as_list(value: Any) -> list[str]:
+    """In a column of lists, a single value is a list of one."""
+    return [str(item) for item in (value if isinstance(value, _LISTS) else [value]) if not pd.isna(item)]

@@ -1,0 +1,129 @@
+"""Records that stand for nobody are set aside: they stay in the result, each as an entity of its own.
+
+Each shard is a random sample of its file, so it can tell what is unusual there without asking the others.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sparklink import hashing
+from sparklink.compare.fields import Field
+from sparklink.errors import in_words
+from sparklink.records.cleaning.placeholders import STOCK_NAMES, stock_names
+from sparklink.records.inputs import Input, is_present
+from sparklink.segments import Array, numbered
+
+MADE_UP, TOTALS = 1, 2
+"""Bits of a record's mark, which is taken from its raw values."""
+
+REASONS = ("placeholders", "near_blank", "totals")
+
+MIN_PLACEHOLDERS = 5
+"""In a shard. Fewer may be one person, and some people are called John Doe."""
+COMMON_NAME = 0.002
+"""A larger share of the records than any real name has in a population, John Smith's being about a tenth of it."""
+STANDS_OUT = 5
+"""A placeholder row has this many times the copies that 99 in 100 rows stay within."""
+NEAR_BLANK = 1 / 3
+"""Of the fields that the median record has."""
+STRANGERS = 5
+"""What is left of a near-blank record is shared with at least this many others, by chance."""
+IDENTIFYING_LENGTH = 8
+"""Bytes. A field whose values are usually this long is a code or a phrase, which can identify a record alone."""
+NOTABLE = 0.002
+"""The share of near-blank rows from which they are worth a warning, and not just a count in the summary."""
+
+
+@dataclass(frozen=True)
+class Screened:
+    records: pa.Table
+    """With stock names made missing."""
+    reason: Array
+    """Each record's place in `REASONS`, or -1."""
+    stock_names: Array
+    """The records that had each of `STOCK_NAMES` taken for a placeholder."""
+
+
+@dataclass(frozen=True)
+class Screen:
+    leads: tuple[Input, ...]
+    """The first input of each field."""
+    things: tuple[Input, ...]
+    """Those that name things. A firm may well have a thousand identical records, with nothing but its name."""
+    inputs: tuple[Input, ...]
+
+    @staticmethod
+    def of(fields: Sequence[Field], inputs: Sequence[Input]) -> "Screen":
+        things = [one for one in fields if one.role == "thing_name" or (one.comparator.cosine_cuts and not one.role)]
+        leads = dict.fromkeys(field.inputs[0] for field in fields)
+        return Screen(tuple(leads), tuple(field.inputs[0] for field in things), tuple(inputs))
+
+    def apply(self, records: pa.Table, marks: Array, file_count: int) -> Screened:
+        made_up = marks & MADE_UP > 0
+        records, name = self._without_stock_names(records, made_up)
+        hashes = np.array([hashing.hash_values(wanted.of(records)) for wanted in self.leads])
+        reason = np.where(self._near_blank(records, hashes, file_count), REASONS.index("near_blank"), -1)
+        is_placeholder = made_up & (name >= 0)
+        if not self.things and made_up.sum() >= MIN_PLACEHOLDERS:
+            row = numbered(hashing.mix(*hashes))[0]
+            copies = np.bincount(row)
+            bar = max(MIN_PLACEHOLDERS, STANDS_OUT * np.quantile(copies, 0.99, method="lower"))
+            is_placeholder |= np.bincount(row, made_up)[row] >= bar
+        reason[is_placeholder | ((name >= 0) & (reason >= 0))] = REASONS.index("placeholders")
+        reason[marks & TOTALS > 0] = REASONS.index("totals")
+        return Screened(records, reason, np.bincount(name + 1, minlength=len(STOCK_NAMES) + 1)[1:])
+
+    def _without_stock_names(self, records: pa.Table, made_up: Array) -> tuple[pa.Table, Array]:
+        """Also each record's stock name, or -1. A name counts if it is too common, or comes with a made-up value."""
+        texts = [wanted for wanted in self.leads if wanted.is_text]
+        if not texts:
+            return records, np.full(len(records), -1)
+        name, holders = stock_names([wanted.of(records) for wanted in texts])
+        count = np.bincount(name + 1)[name + 1]
+        counts = (count >= MIN_PLACEHOLDERS) & (count <= len(name) / 2) & (made_up | (count >= COMMON_NAME * len(name)))
+        name = np.where(counts, name, -1)
+        for lead, holds in zip(texts, holders, strict=True):
+            for wanted in self.inputs if (holds & counts).any() else ():
+                if wanted.is_text and wanted.columns == lead.columns:
+                    place, values = records.column_names.index(wanted.name), wanted.of(records)
+                    records = records.set_column(place, wanted.name, pc.if_else(holds & counts, "", values))
+        return records, name
+
+    def _near_blank(self, records: pa.Table, hashes: Array, file_count: int) -> Array:
+        present = hashes != hashing.MISSING
+        usual = np.median(present.sum(axis=0))
+        sparse = (present.sum(axis=0) <= NEAR_BLANK * usual) & (usual > 0)
+        strangers = np.full(len(records), float(file_count))
+        for wanted, its_hashes, has in zip(self.leads, hashes, present, strict=True):
+            if (has & sparse).any():
+                counts = np.bincount(numbered(its_hashes[has])[0]).astype(np.float64)
+                chance = counts @ (counts - 1) / has.sum() ** 2
+                strangers[has] *= 0 if wanted in self.things or _is_long(wanted.of(records)) else chance
+        return sparse & ((strangers >= STRANGERS) | ~present.any(axis=0))
+
+
+def _is_long(values: pa.Array) -> bool:
+    if not pa.types.is_string(values.type):
+        return False
+    return bool(np.median(pc.binary_length(values).to_numpy()[is_present(values)]) >= IDENTIFYING_LENGTH)
+
+
+def screening_warnings(label: str, records: int, aside: dict[str, int], stock: Array) -> Iterator[str]:
+    """`stock` counts the records with each of `STOCK_NAMES`. No other value is quoted, since it may be someone's."""
+    ending = "and are not compared. To compare them, set `set_aside: false`."
+    names = in_words([f"{' '.join(STOCK_NAMES[k]).upper()} ({stock[k]:,} times)" for k in np.flatnonzero(stock)])
+    if names:
+        yield f"{label}: the name {names} is taken for a placeholder, and counts as missing."
+    if count := aside["placeholders"]:
+        yield (
+            f"{label}: {count:,} records are placeholders, with made-up values such as 1900-01-01 or 99999 and a stock"
+            f" name or far more copies than other rows. They are set aside, {ending}"
+        )
+    if (count := aside["near_blank"]) >= NOTABLE * records:
+        yield f"{label}: {count:,} rows are blank, or too nearly blank to identify anyone. They are set aside, {ending}"
+    if count := aside["totals"]:
+        yield f"{label}: {count:,} rows of totals are set aside, {ending}"

@@ -1,0 +1,119 @@
+"""Columns of any type as text, and the one raw value or list of values that an input takes from them."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sparklink.errors import InputError
+from sparklink.records.cleaning.dates import years_of
+from sparklink.records.cleaning.numbers import read_numbers
+from sparklink.records.cleaning.text import map_distinct, plain_codes
+from sparklink.records.inputs import Input, is_present, of_file
+from sparklink.records.origins import Composite, Origin, columns_in
+from sparklink.segments import Array, is_first
+
+MAX_VALUES = 100
+"""Of one record in one field. Each value of a record is compared with each of the other's."""
+
+
+def is_list(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind))
+
+
+def raw_value(columns: Mapping[str, pa.Array], origin: Origin, wanted: Input, file: int) -> pa.Array:
+    """Each record's value. Of several, it is the first that is known."""
+    if wanted.pick == "only":
+        return _made_up(columns, origin, wanted, file)
+    values, record = raw_values(columns, origin, wanted, file)
+    first, firsts = np.full(len(columns[columns_in(origin)[0]]), -1), np.flatnonzero(is_first(record))
+    first[record[firsts]] = firsts
+    return values.take(pa.array(first, mask=first < 0)).fill_null("")
+
+
+def raw_values(columns: Mapping[str, pa.Array], origin: Origin, wanted: Input, file: int) -> tuple[pa.Array, Array]:
+    """All known values of records that may have several, and the record of each, in order."""
+    is_any = isinstance(origin, Composite) and origin.any
+    each = [columns[name] for name in columns_in(origin)] if is_any else [_made_up(columns, origin, wanted, file)]
+    parts = [_listed(column, wanted.split) for column in each]
+    values, record = pa.concat_arrays([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
+    values = _known(values, wanted.missing)
+    rows = np.flatnonzero(is_present(values))
+    rows = rows[np.argsort(record[rows], kind="stable")]
+    if (most := np.bincount(record[rows]).max(initial=0)) > MAX_VALUES:
+        raise InputError(f"a record has {most:,} values, and the limit is {MAX_VALUES}; `compare: text` takes a text")
+    return values.take(rows), record[rows]
+
+
+def _listed(column: pa.Array, split: str) -> tuple[pa.Array, Array]:
+    record = np.arange(len(column))
+    if is_list(column.type):
+        column, record = column.flatten(), np.repeat(record, pc.list_value_length(column).fill_null(0).to_numpy())
+    if not split:
+        return as_text(column), record
+    pieces = pc.split_pattern_regex(as_text(column), f"[{re.escape(split)}]")
+    return pieces.flatten(), np.repeat(record, pieces.value_lengths().to_numpy())
+
+
+def _known(raw: pa.Array, markers: Sequence[str]) -> pa.Array:
+    """As trimmed text, which is empty where it is a marker of a missing value."""
+    text = pc.utf8_trim_whitespace(as_text(raw))
+    return pc.if_else(pc.is_in(text, pa.array([marker.strip() for marker in markers], pa.string())), "", text)
+
+
+def _made_up(columns: Mapping[str, pa.Array], origin: Origin, wanted: Input, file: int) -> pa.Array:
+    if isinstance(origin, str):
+        return columns[origin]
+    parts, latest_year = (
+        [_known(columns[name], wanted.missing) for name in columns_in(origin)],
+        of_file(wanted.latest_years, file),
+    )
+    if origin.join:
+        return pc.utf8_trim_whitespace(pc.replace_substring_regex(pc.binary_join_element_wise(*parts, " "), " +", " "))
+    if origin.year:
+        return _date(list(map(plain_codes, parts)), latest_year)
+    at = read_numbers(years_of(parts[1], latest_year))[0] if len(parts) > 1 else origin.at
+    age = np.floor(read_numbers(parts[0])[0])
+    # An age that is no number, such as 90+, stays as it is, so that it is counted among the unreadable.
+    return pc.if_else(np.isnan(age), parts[0], as_text(pa.array(at - age)))
+
+
+def _date(parts: list[pa.Array], latest_year: int) -> pa.Array:
+    """Year-month-day, with 00 for a part that is not known, which makes it a partial date."""
+
+    def in_full(year: str) -> str:
+        return str(latest_year - (latest_year - int(year)) % 100) if re.fullmatch(r"[0-9]{1,2}", year) else year
+
+    year, month, day = (*parts, *[pa.repeat("", len(parts[0]))] * 2)[:3]
+    day = pc.if_else(is_present(month), day, "")
+    text = pc.binary_join_element_wise(
+        map_distinct(year, in_full), *(pc.utf8_lpad(one, 2, "0") for one in (month, day)), "-"
+    )
+    return pc.if_else(is_present(year), text, "")
+
+
+def as_text(raw: pa.Array) -> pa.Array:
+    """Any column as text, with null and NaN as empty text."""
+    if pa.types.is_dictionary(raw.type):
+        raw = raw.dictionary_decode()
+    if pa.types.is_floating(raw.type):
+        return map_distinct(raw.cast(pa.float64()).fill_null(np.nan), _number_as_text)
+    if pa.types.is_timestamp(raw.type):
+        raw = (pc.local_timestamp(raw) if raw.type.tz else raw).cast(pa.timestamp("s"), safe=False)
+        return pc.replace_substring(raw.cast(pa.string()), " 00:00:00", "").fill_null("")
+    if pa.types.is_decimal(raw.type) and raw.type.scale > 0:
+        return pc.replace_substring_regex(raw.cast(pa.string()), r"\.0*$|(\.\d*[1-9])0+$", r"\1").fill_null("")
+    if is_list(raw.type):
+        raise InputError("its values are lists; give the field `several: true` to compare each of them")
+    try:
+        return raw.cast(pa.string()).fill_null("")
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        raise InputError(f"values of type {raw.type} cannot be compared; convert them to text") from None
+
+
+def _number_as_text(number: float) -> str:
+    if np.isnan(number):
+        return ""
+    return str(int(number)) if number.is_integer() else repr(number)
