@@ -13,7 +13,7 @@ from sparklink.compare.comparators.ladder import WithCommon
 from sparklink.compare.comparators.several import for_all_values
 from sparklink.compare.patterns import Layout
 from sparklink.records.cleaning.columns import spelled
-from sparklink.records.inputs import Input
+from sparklink.records.inputs import FILE, Input
 from sparklink.roles.inference import infer_roles
 from sparklink.roles.values import Values
 from sparklink.roles.vocabulary import Role
@@ -94,12 +94,13 @@ def layout_of(fields: Sequence[Field]) -> Layout:
     return Layout(tuple(len(field.labels) for field in fields))
 
 
-def conflicts(fields: Sequence[Field], patterns: Array) -> Array:
+def conflicts(fields: Sequence[Field], patterns: Array, same_file: bool | Array) -> Array:
     """Whether each pattern is at the last level of a field that must agree."""
     layout, found = layout_of(fields), np.zeros(len(patterns), dtype=bool)
     for field, size, stride in zip(fields, layout.sizes, layout.strides, strict=True):
         if field.must_agree:
-            found |= patterns // stride % (size + 1) == size - 1
+            counts = np.logical_or(field.comparator.compares_one_file, np.logical_not(same_file))
+            found |= (patterns // stride % (size + 1) == size - 1) & counts
     return found
 
 
@@ -112,7 +113,7 @@ class PairScorer:
     """Gives the patterns of chosen pairs of two tables' records."""
 
     def __init__(self, fields: Sequence[Field], a: pa.Table, b: pa.Table) -> None:
-        self._layout = layout_of(fields)
+        self._fields, self._layout, self._tables = fields, layout_of(fields), (a, b)
         self._sides = [(field.comparator, *field.by_record(a), *field.by_record(b)) for field in fields]
 
     def patterns(self, in_a: Array, in_b: Array) -> Array:
@@ -124,3 +125,10 @@ class PairScorer:
             level[~(has_a[in_a] & has_b[in_b])] = size
             patterns += level.astype(np.int64) * stride
         return patterns
+
+    def conflicts(self, in_a: Array, in_b: Array) -> Array:
+        """Whether each pair differs in a field that must agree."""
+        (a, b), same_file = self._tables, np.zeros(len(in_a), dtype=bool)
+        if FILE.name in a.column_names:
+            same_file = FILE.of(a).to_numpy()[in_a] == FILE.of(b).to_numpy()[in_b]
+        return conflicts(self._fields, self.patterns(in_a, in_b), same_file)

@@ -85,6 +85,11 @@ class Column:
         return str(self.origin)
 
     @property
+    def is_plain(self) -> bool:
+        """Whether it is a column of the file, taken as it stands."""
+        return self.origin == self.name and self.part == "whole" and not self.several
+
+    @property
     def is_age(self) -> bool:
         """Whether its values could be ages."""
         return self.holds in ("year", "category") and len(self.counts) > 15 and self.share(r"^1?\d?\d$") > 0.95
@@ -134,8 +139,14 @@ class Column:
 
     def share(self, pattern: str) -> float:
         """Of the values that match."""
-        matches = pc.match_substring_regex(self._distinct, pattern)
-        return float(np.average(matches.to_numpy(zero_copy_only=False), weights=self.counts)) if len(matches) else 0.0
+        if pattern not in self._shares and len(self.counts):
+            matches = pc.match_substring_regex(self._distinct, pattern).to_numpy(zero_copy_only=False)
+            self._shares[pattern] = float(np.average(matches, weights=self.counts.to_numpy()))
+        return self._shares.get(pattern, 0.0)
+
+    @cached_property
+    def _shares(self) -> dict[str, float]:
+        return {}
 
 
 def describe(sample: Sample, name: str) -> Column:
@@ -150,8 +161,9 @@ def describe(sample: Sample, name: str) -> Column:
             wanted = Input((name,), split=split, missing=listed.markers)
             values, record = raw_values(sample, name, wanted, 0)
             is_whole = listed.holds == "name" or np.quantile(pc.utf8_length(values).to_numpy(), 0.02) >= 5
-            is_few = len(record) <= MAX_ALTERNATIVES * len(np.unique(record))
-            if is_whole and (is_few or listed.holds not in ("name", "address")):
+            sizes = np.unique(record, return_counts=True)[1]
+            is_few = sizes.mean() <= MAX_ALTERNATIVES
+            if is_whole and np.mean(sizes > 1) >= SOME and (is_few or listed.holds not in ("name", "address")):
                 return listed
     return plain
 

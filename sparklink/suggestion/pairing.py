@@ -25,6 +25,10 @@ KEEPS_APART = 0.7
 """Of a code's distinct values, the share that must stay distinct under a cleaning. Less means that it lost the code."""
 
 
+def keeps_apart(group: Sequence[Column], steps: tuple[str, ...]) -> bool:
+    return all(len(column.cleaned(steps).counts) >= KEEPS_APART * len(column.counts) for column in group)
+
+
 def common_cleaning(group: Sequence[Column]) -> tuple[str, ...]:
     """The steps under which columns are written alike."""
     kinds = {column.holds for column in group}
@@ -38,10 +42,8 @@ def common_cleaning(group: Sequence[Column]) -> tuple[str, ...]:
         return ()
 
     def shared(steps: tuple[str, ...]) -> int:
-        cleaned = [column.cleaned(steps).counts.index for column in group]
-        if any(len(values) < KEEPS_APART * len(one.counts) for values, one in zip(cleaned, group, strict=True)):
-            return 0
-        return sum(len(cleaned[0].intersection(values)) for values in cleaned[1:])
+        first, *others = (column.cleaned(steps).counts.index for column in group)
+        return sum(len(first.intersection(values)) for values in others) if keeps_apart(group, steps) else 0
 
     # A step that can lose something is taken only if it doubles what the files have in common.
     best = max([("postcode",), ("digits",)], key=shared)

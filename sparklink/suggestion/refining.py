@@ -15,8 +15,9 @@ from sparklink.hashing import hash_values
 from sparklink.records.inputs import Input
 from sparklink.segments import Array
 from sparklink.suggestion.anchors import Anchors, KeyField, Pairs, gain
-from sparklink.suggestion.columns import Column, Sample
+from sparklink.suggestion.columns import SOME, Column, Sample
 from sparklink.suggestion.drafts import Draft
+from sparklink.suggestion.pairing import keeps_apart
 from sparklink.suggestion.shapes import ages_and_years, joined_lines, with_gap_or_order
 
 _CLEANINGS: dict[str, tuple[tuple[str, str], ...]] = {
@@ -33,6 +34,8 @@ _CLEANINGS: dict[str, tuple[tuple[str, str], ...]] = {
     "category": (("code", r"[^\pL\pN]"), ("postcode", r"\D|\d{9}"), ("digits", r"\D")),
 }
 """By what a field holds: the steps to try, each with what some value must have for it to matter."""
+_LEAST_GAIN = {"street": SOME, "code": SOME, "postcode": 3 * SOME, "digits": 3 * SOME}
+"""Steps that lose something also mend a few slips by chance, so they must account for this share of what agrees."""
 
 _OF_ANOTHER = re.compile(r"(?i)spouse|partner|wife|husband|mother|father|parent|child|kin\b|emergency|guardian")
 """A relative's name or phone often is the one that another record has, but must not make the two agree."""
@@ -61,7 +64,9 @@ def _key_field(draft: Draft) -> KeyField:
 
 def _swapped(other: Draft) -> dict[str, Any]:
     parts = other.settings().get("part")
-    return {"compare": "swapped", "other": other.origins()} | ({"other_part": parts} if parts else {})
+    return {"compare": "swapped", "other": other.origins(), "at_least": [0.88]} | (
+        {"other_part": parts} if parts else {}
+    )
 
 
 def _may_hold_same(draft: Draft, column: Column) -> bool:
@@ -99,7 +104,10 @@ class _Trials:
         for step, sign in _CLEANINGS[draft.holds]:
             if step not in draft.clean and any(column.share(sign) for column in draft.columns):
                 changed = replace(draft, clean=(*draft.clean, step))
-                if gain(equal, after := self._equal(changed, each)):
+                after = self._equal(changed, each)
+                if gain(equal, after) > _LEAST_GAIN.get(step, 0) * after[0].sum() and keeps_apart(
+                    draft.columns, changed.clean
+                ):
                     draft, equal = changed, after
         return draft
 

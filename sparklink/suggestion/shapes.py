@@ -16,52 +16,43 @@ from sparklink.suggestion.drafts import COMPARISONS, Draft, draft_fields
 
 IN_ORDER = 0.9
 """Of the anchors, whose dates must then come in one order. The rest allows for those that are no matches."""
+_LINES = ("name", "address", "long text", "long code", "phone")
 
 
 def joined_lines(
     drafts: list[Draft], spare: list[list[Column]], samples: Sequence[Sample], anchors: Anchors
 ) -> list[Draft]:
     """Of two files: with the columns of one joined, where the other has them in a single column."""
-    for side in (0, 1):
-        lines = [(one.columns[side], one) for one in drafts] + [(column, None) for column in spare[side]]
-        for line, draft in lines:
-            taken = {name for one in drafts if one is not draft for name in one.reads(1 - side)}
-            pieces = [
-                one
-                for one in (*spare[1 - side], *([draft.columns[1 - side]] if draft else []))
-                if one.name not in taken
-            ]
-            pieces = [one for one in pieces if one.origin == one.name and one.part == "whole" and not one.several]
-            if (
-                line.holds not in ("name", "address", "long text", "long code", "phone")
-                or line.part != "whole"
-                or len(pieces) < 2
-            ):
+    for side, other in ((0, 1), (1, 0)):
+        for line, draft in [(one.columns[side], one) for one in drafts] + [(one, None) for one in spare[side]]:
+            rest, own = [one for one in drafts if one is not draft], [draft.columns[other]] if draft else []
+            taken = {name for one in rest for name in one.reads(other)}
+            pieces = [one for one in (*spare[other], *own) if one.name not in taken and one.is_plain]
+            if line.holds not in _LINES or line.part != "whole" or len(pieces) < 2:
                 continue
             for pairs in anchors.without([draft.name] if draft else []):
-                places = {
-                    piece.name: place for piece in pieces if (place := _place_in(line, piece, pairs, side)) is not None
-                }
+                places = {one: place for one in pieces if (place := _place_in(line, one, pairs, side)) is not None}
                 if len(places) > 1:
-                    whole = view(samples[1 - side], Composite(join=tuple(sorted(places, key=places.__getitem__))))
-                    markers = {marker for piece in pieces if piece.name in places for marker in piece.markers}
-                    whole = replace(whole, holds=line.holds, markers=tuple(sorted(markers)))
-                    drafts = [one for one in drafts if one is not draft]
-                    drafts += draft_fields([[whole, line] if side else [line, whole]], drafts)
+                    names = tuple(one.name for one in sorted(places, key=places.__getitem__))
+                    markers = tuple(sorted({marker for one in places for marker in one.markers}))
+                    whole = replace(view(samples[other], Composite(join=names)), holds=line.holds, markers=markers)
+                    drafts = rest + draft_fields([[whole, line] if side else [line, whole]], rest)
     return drafts
 
 
 def _place_in(line: Column, piece: Column, pairs: Pairs, side: int) -> float | None:
-    """Where in the line the piece usually stands, if it does."""
+    """Where in the line the piece usually stands, if it does, and is not all of it."""
     rows = (pairs.first, pairs.other)
     lines, pieces = _bare(line, rows[side]), _bare(piece, rows[1 - side])
-    both = [
-        [(one, pieces[k]) for one, k in zip(lines, some, strict=True) if one and pieces[k]] for some in pairs.partners
-    ]
-    places, by_chance = (np.array([whole.find(part) for whole, part in some]) for some in both)
-    if not (len(places) and len(by_chance)) or np.mean(places >= 0) - np.mean(by_chance >= 0) < MOSTLY:
+
+    def places(partners: Array) -> Array:
+        both = ((whole, pieces[k]) for whole, k in zip(lines, partners, strict=True))
+        return np.array([whole.find(part) if whole != part else -1 for whole, part in both if whole and part])
+
+    found, by_chance = map(places, pairs.partners)
+    if not (len(found) and len(by_chance)) or np.mean(found >= 0) - np.mean(by_chance >= 0) < MOSTLY:
         return None
-    return float(places[places >= 0].mean())
+    return float(found[found >= 0].mean())
 
 
 def _bare(column: Column, rows: Array) -> list[str]:

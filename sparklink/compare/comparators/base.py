@@ -96,7 +96,7 @@ class Comparator(Options):
 
     @property
     def compares_one_file(self) -> bool:
-        """Whether two records of one file can be at the last level."""
+        """Whether its last level says anything of two records of one file."""
         return True
 
     def learn(self, columns: Sequence[pa.Array], inputs: Sequence[Input]) -> "Comparator":

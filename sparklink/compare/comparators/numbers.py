@@ -77,7 +77,8 @@ class Date(Number):
 class After(Comparator):
     """The later file's date is on or after the earlier file's, such as a death after an admission.
 
-    Levels go by the days between. The last is that of the wrong order, which two records of one file cannot have.
+    Levels go by the days between, and the last is that of the wrong order. Two records of one file are taken as they
+    come, so that they look like a pair of two files by chance; their order rules nothing out.
     """
 
     kind: ClassVar[Kind] = "date"
@@ -103,7 +104,7 @@ class After(Comparator):
 
     def levels(self, a: Array, b: Array, in_a: Array, in_b: Array) -> Array:
         days, later = (b[in_b] - a[in_a]).T
-        days = np.where(later == 0, np.abs(days), days * np.sign(later))
+        days = np.where(later < 0, -days, days)
         return level_within(np.where(days < 0, np.nan, days), [*(self.within or ()), np.inf])
 
     def neighbours(self, a: Array, b: Array) -> Neighbours:
@@ -111,7 +112,7 @@ class After(Comparator):
         order, cuts = np.argsort(a[:, 0], kind="stable"), np.array([*(self.within or ()), np.inf]) + TOLERANCE
         dates, later = a[order, 0], b[:, 1:] - a[:1, 1].sum()
         lows = np.searchsorted(dates, b[:, :1] - np.where(later >= 0, cuts[::-1], 0), "left")
-        highs = np.searchsorted(dates, b[:, :1] + np.where(later <= 0, cuts, 0), "right")
+        highs = np.searchsorted(dates, b[:, :1] + np.where(later < 0, cuts, 0), "right")
         edges = np.hstack([lows, highs])
         return Neighbours.from_ranges(order, edges[:, :-1], edges[:, 1:], np.abs(np.arange(1 - len(cuts), len(cuts))))
 

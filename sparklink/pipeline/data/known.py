@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from sparklink.compare.cells import Cells
-from sparklink.compare.fields import Field, PairScorer, conflicts
+from sparklink.compare.fields import Field, PairScorer
 from sparklink.engines.parcels import column
 from sparklink.errors import InputError
 from sparklink.models.base import Links
@@ -78,9 +78,9 @@ class KnownRecords:
     def seen_as(self, fields: tuple[Field, ...], swapped: bool) -> Known:
         a, b = (self.second, self.first) if swapped else (self.first, self.second)
         rows = np.arange(len(a))
-        pattern = PairScorer(fields, a, b).patterns(rows, rows)
-        if count := np.count_nonzero(self.is_match & conflicts(fields, pattern)):
+        scorer = PairScorer(fields, a, b)
+        if count := np.count_nonzero(self.is_match & scorer.conflicts(rows, rows)):
             raise InputError(
                 f"known: {count:,} matches differ in a field with `must_agree`; correct the one or the other"
             )
-        return Known(column(a, NUMBER), column(b, NUMBER), self.is_match, pattern)
+        return Known(column(a, NUMBER), column(b, NUMBER), self.is_match, scorer.patterns(rows, rows))

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
-from sparklink.compare.fields import Field, PairScorer, columns_of, conflicts
+from sparklink.compare.fields import Field, PairScorer, columns_of
 from sparklink.segments import Array, bounds, numbered, owners, ranges, sorted_by
 
 
@@ -30,7 +30,7 @@ class Conflicts:
         rows = numbered(node, *codes)[1]
         rows = rows[np.max(codes, axis=0)[rows] >= 0]
         rows = rows[sorted_by(node[rows], nodes)]
-        self._fields, self._sizes = fields, np.bincount(node[rows], minlength=nodes)
+        self._sizes = np.bincount(node[rows], minlength=nodes)
         self._scorer = PairScorer(fields, *[records.take(rows)] * 2)
 
     def between(self, a: Array, b: Array) -> Array:
@@ -38,5 +38,4 @@ class Conflicts:
         counts, starts = self._sizes[a] * self._sizes[b] * (a != b), bounds(self._sizes)
         pair = owners(counts)
         of_a, of_b = np.divmod(ranges(np.zeros_like(counts), counts), self._sizes[b[pair]])
-        patterns = self._scorer.patterns(starts[a[pair]] + of_a, starts[b[pair]] + of_b)
-        return np.bincount(pair, conflicts(self._fields, patterns), len(a)) > 0
+        return np.bincount(pair, self._scorer.conflicts(starts[a[pair]] + of_a, starts[b[pair]] + of_b), len(a)) > 0

@@ -38,6 +38,8 @@ class Merge:
     known: Known
     links: Links
     one_file: bool
+    same_source: bool
+    """Whether A and B are of one file, as also a batch and the earlier records of that file are."""
     link_odds: float | None
     """A link's odds times n_A ÷ (m ÷ u), if claims must be settled between the parts of a block."""
 
@@ -95,7 +97,7 @@ def _merge(config: Merge, task: int, inbox: Inbox) -> Iterator[Parcel]:
     in_every_chunk = safe_exp(pooled + np.maximum(tf_adjustment, 0)) * scale[record] >= pruning_rule.floor
     adjusted = pooled + tf_adjustment + config.adjustment.log_factor(layout, by_row, pooled, tf_adjustment, n_a[record])
     log_ratio = np.where(in_every_chunk, adjusted, pooled)
-    odds = safe_exp(log_ratio) * scale[record] * ~conflicts(comparison.fields, heads.pattern)
+    odds = safe_exp(log_ratio) * scale[record] * ~conflicts(comparison.fields, heads.pattern, config.same_source)
     names = prune(record, odds, heads.pairs, cells.named, config.prune, config.requirements.pairwise)
     names[odds == 0] = 0
     names[known[cells.firsts]] = 1

@@ -124,7 +124,16 @@ def score_pass(engine: Engine, job: Job, planned: Planned, known: Known, number:
         link_odds = fit.match_rate / (1 - fit.match_rate) / max(1 - fit.match_rate * b.count / a.count, 0.01)
     prune, covariates = task_design.pruning(job, planned.blocks_by_rule), model.covariates(context)
     merging = Merge(
-        comparison, prune, requirements, fit.adjustment, covariates, known, context.links, context.one_file, link_odds
+        comparison,
+        prune,
+        requirements,
+        fit.adjustment,
+        covariates,
+        known,
+        context.links,
+        context.one_file,
+        a.source == b.source,
+        link_odds,
     )
     packs = merge(engine, merging, b, compared, level_counts)
 

@@ -141,7 +141,7 @@ def _pilot(
     totals: pa.Table | None,
 ) -> Pilot:
     numbers, found = column(probe.sample, NUMBER), from_table(Cells, cells)
-    layout, found = layout_of(fields), found.take(np.flatnonzero(~conflicts(fields, found.pattern)))
+    layout, found = layout_of(fields), found.take(np.flatnonzero(~conflicts(fields, found.pattern, same_file=True)))
     n_a, level_counts = np.zeros(len(numbers)), np.zeros((len(numbers), layout.width))
     if records is not None:
         rows = position_in(numbers, column(records, "b"))
