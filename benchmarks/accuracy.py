@@ -11,6 +11,11 @@ from benchmarks.data import DataSet, Row, Shelf, main, read
 from benchmarks.scoring import Score, score, score_links
 from benchmarks.timing import measure
 
+SHAPES = (
+    *("swapped_names", "maiden_name", "chinese_names", "postcode_space", "phone_format", "phone_lists"),
+    *("home_or_mobile", "date_in_parts", "age_and_year", "age_ten_years_on", "address_line", "john_doe"),
+)
+
 
 def _beside_splink(shelf: Shelf, data: DataSet) -> Row:
     result = (sparklink.link if len(data.files) > 1 else sparklink.dedupe)(*data.files, job=data.job)
@@ -81,6 +86,14 @@ def no_job(shelf: Shelf) -> Iterator[Row]:
         }
 
 
+def shapes(shelf: Shelf) -> Iterator[Row]:
+    """Errors with no job on files of an awkward shape, and on the same people in clean columns."""
+    for data in shelf.each(*SHAPES):
+        twins = {"errors": data, "errors when clean": shelf.get(f"{data.name}/clean")}
+        run = sparklink.link if len(data.files) > 1 else sparklink.dedupe
+        yield {"case": data.name} | {name: score(run(*one.files), one.truth).errors for name, one in twins.items()}
+
+
 def seeds(shelf: Shelf) -> Iterator[Row]:
     data = shelf.get("census100k")
     errors = [score(sparklink.link(*data.files, job=data.job, seed=seed), data.truth).errors for seed in range(10)]
@@ -117,4 +130,4 @@ def stress(shelf: Shelf) -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    main([real, as_one_file, links, entities, no_job, seeds, stress], __doc__)
+    main([real, as_one_file, links, entities, no_job, shapes, seeds, stress], __doc__)

@@ -43,10 +43,9 @@ def _tests(kind, field, x, y, a, b):
         gap = abs(x - y).days if kind == "date" else abs(x - y) / (kind == "number" or max(abs(x), abs(y), 1e-300))
         return [gap <= cut + 1e-9 for cut in field["within"]]
     if kind == "swapped":
-        score = min(
-            similarity("jaro_winkler", x, b[field["other"]] or ""),
-            similarity("jaro_winkler", a[field["other"]] or "", y),
-        )
+        forth = similarity("jaro_winkler", x, b[field["other"]] or "")
+        back = similarity("jaro_winkler", a[field["other"]] or "", y)
+        score = min(forth, back) if field.get("both", True) else forth if b[field["other"]] else back
     elif kind == "tokens":
         x, y = (set(re.findall(r"\w+", text)) for text in (x, y))
         score = len(x & y) / len(x | y)

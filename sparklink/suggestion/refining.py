@@ -189,7 +189,7 @@ class _Trials:
                 if gain(before, after := before | self._agreeing(replace(draft, comparison=rung), each)):
                     habits[words], before = rung, after
         if swaps_with:
-            habits[f"swaps with {swaps_with.name}"] = _swapped(swaps_with)
+            habits[f"swaps with {swaps_with.name}"] = _swapped(swaps_with) | {"both": False}
         ladder = {"compare": "ladder", "rungs": [draft.comparison, *habits.values()]}
         return draft.saying(f"the records show {', '.join(habits)}", comparison=ladder) if habits else draft
 

@@ -48,6 +48,7 @@ OTHERS = {
             {"compare": "exact"},
             {"compare": "nickname", "table": [["robert", "bob", "bert"], ["albert", "bert"]]},
             {"compare": "swapped", "other": "s", "at_least": [0.9]},
+            {"compare": "swapped", "other": "s", "at_least": [0.8], "both": False},
             {"compare": "initial"},
             {"compare": "number", "within": [0.5], "columns": "n"},
         ],

@@ -211,3 +211,17 @@ def test_firms_with_copies_and_draws_on_spark(spark, monkeypatch):
     assert here.candidates["follows"].sum() > 20
     for name in ("entities", "candidates", "draws"):
         assert table(getattr(there, name)) == table(getattr(here, name))
+
+
+def test_lists_parts_placeholders_and_must_agree_on_spark(spark, people, job):
+    file = pd.concat([people["a"], people["b"]], ignore_index=True)
+    file.loc[:19, ["first", "last", "dob"]] = ["JOHN", "DOE", "1900-01-01"]
+    job["fields"] |= {
+        "street": {"compare": "jaro_winkler", "columns": {"join": ["house", "street"]}, "clean": "street"},
+        "last": {"compare": "jaro_winkler", "columns": {"any": ["last", "middle"]}},
+        "sex": {"compare": "exact", "must_agree": True},
+    }
+    here, there = (sparklink.dedupe(file, job=job, engine=one) for one in ("local", "spark"))
+    assert here.summary["set_aside"]["a"]["placeholders"] == 20
+    assert table(there.entities) == table(here.entities)
+    assert table(there.links) == table(here.links) != []

@@ -97,7 +97,7 @@ def test_odd_input_gives_a_result_and_a_warning(people, job, model, caplog):
     with caplog.at_level(logging.INFO, "sparklink"):
         unlike = sparklink.link(a, b.assign(zip="elsewhere"), job=job)
     assert "field 'sex': no pair of the pilot is at the level 'levenshtein ≥ 0.5'" in caplog.text
-    assert warned(unlike, "Field 'zip': no pair of the pilot agrees on it at all")
+    assert warned(unlike, "Field 'zip' almost never agrees across the files")
     assert len(sparklink.link(a[:1], b[:1], job=job).entities) == 2
 
 

@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 from importlib.resources import files
 from typing import Annotated, ClassVar, Literal
 
@@ -186,6 +186,10 @@ class Both:
     def __len__(self) -> int:
         return len(self.own)
 
+    @cached_property
+    def lacks_other(self) -> Array:
+        return np.diff(self.other.starts) == 0
+
 
 class Swapped(Comparator):
     """Each record has in this column what the other has in the column `other`, by Jaro-Winkler."""
@@ -193,10 +197,13 @@ class Swapped(Comparator):
     other: Origins
     other_part: Parts | None = None
     at_least: Similarities = (0.94,)
+    both: bool = True
+    """If false, one crossing is enough. Two fields that name each other then hold a crossing each, and not the same
+    two twice over. It is that of this column of A, or of B where B lacks the other."""
 
     @property
     def labels(self) -> list[str]:
-        return [f"swapped with {self.other[0]}, ≥ {cut:g}" for cut in self.at_least]
+        return [f"{'swapped with' if self.both else 'found in'} {self.other[0]}, ≥ {cut:g}" for cut in self.at_least]
 
     def inputs(self, default: Input) -> tuple[Input, ...]:
         (own,) = super().inputs(default)
@@ -211,9 +218,16 @@ class Swapped(Comparator):
         return Both(*(self._scorer.prepare([column], inputs) for column in columns))
 
     def levels(self, a: Both, b: Both, in_a: Array, in_b: Array) -> Array:
-        return np.maximum(
-            self._scorer.levels(a.own, b.other, in_a, in_b), self._scorer.levels(a.other, b.own, in_a, in_b)
-        )
+        forth, back = self._scorer.levels(a.own, b.other, in_a, in_b), self._scorer.levels(a.other, b.own, in_a, in_b)
+        return np.maximum(forth, back) if self.both else np.where(b.lacks_other[in_b], back, forth)
 
     def neighbours(self, a: Both, b: Both) -> Neighbours:
-        return self._among(a, b, [self._scorer.neighbours(a.own, b.other).pairs()[:2]])
+        forth = self._scorer.neighbours(a.own, b.other).pairs()
+        if self.both:
+            return self._among(a, b, [forth[:2]])
+        back = self._scorer.neighbours(a.other, b.own).pairs()
+        pairs = (
+            np.concatenate([one[~b.lacks_other[forth[1]]], other[b.lacks_other[back[1]]]])
+            for one, other in zip(forth, back, strict=True)
+        )
+        return Neighbours.from_pairs(len(a), len(b), *pairs)

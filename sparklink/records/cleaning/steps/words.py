@@ -41,7 +41,8 @@ def abbreviations(text: pa.Array) -> pa.Array:
 
 
 def street(text: pa.Array) -> pa.Array:
-    return _word_by_word(pc.replace_substring_regex(text, r"str(asse\b|\.)", "str"), _SHORTENED)
+    text = pc.replace_substring_regex(text, r"[.,]( |$)", r"\1")
+    return _word_by_word(pc.replace_substring_regex(text, r"strasse\b", "str"), _SHORTENED)
 
 
 def _word_by_word(text: pa.Array, table: dict[str, str]) -> pa.Array:
