@@ -1,26 +1,29 @@
 """Why a pair has the probability that it has, or none."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
+from scipy.special import logit
 
-from sparklink.analysis.linkage import Linkage, text_of
+from sparklink.analysis.input_records import InputRecords
+from sparklink.analysis.linkage import Linkage
+from sparklink.analysis.lookup import candidates_of, entities_of, named
+from sparklink.analysis.teaching import prior_log_odds
 from sparklink.blocking.rules import Key, KeyReader, Rule
 from sparklink.compare.fields import PairScorer
 from sparklink.errors import InputError, in_words
 from sparklink.hashing import MISSING
+from sparklink.models.core.correction import Correction
 from sparklink.pipeline.data.tables import LEVEL
-from sparklink.pipeline.describing.model_file import from_saved
+from sparklink.pipeline.describing.model_file import from_saved, likest_fit
 from sparklink.segments import Array
 from sparklink.spec.passes import Pass, passes_of
 
 RIVALS = 10
-
-Reader = Callable[[Sequence[tuple[int, str]]], list[pa.Table]]
-"""Gives clean records, each named by its file's number and its id."""
 
 
 @dataclass(frozen=True)
@@ -33,60 +36,76 @@ class Account:
     rivals: list[dict[str, Any]]
 
 
-def explain(linkage: Linkage, ids: tuple[str, str], sources: Sequence[str] | None, read: Reader) -> Account:
-    """The files are read only for a pair that is not among the candidates."""
-    x, y = _records(linkage, ids, sources)
-    pairs, (a, b) = linkage.candidates, linkage.ends(linkage.candidates)
-    touching = np.isin(a, [x, y]) * 1 + np.isin(b, [x, y])
-    probability, decision = pairs["probability"].to_numpy(), text_of(pairs["decision"])
-    others = np.flatnonzero(touching == 1)
-    others = others[np.argsort(-probability[others], kind="stable")[:RIVALS]]
-    rivals = linkage.pairs(a[others], b[others]).assign(probability=probability[others], decision=decision[others])
-    if (touching == 2).any():
-        pair = pairs.slice(int(np.argmax((touching == 2) * (1 + probability))), 1).to_pylist()[0]
-        steps = _steps(
-            _fit(linkage, pair["pass"], x, y),
-            {name.removeprefix(LEVEL): pair[name] for name in pair if name.startswith(LEVEL)},
-        )
-        odds = np.log2(np.clip(pair["probability"], 1e-6, 1 - 1e-6) / np.clip(1 - pair["probability"], 1e-6, 1))
-        fields, weight = sum(step["bits"] for step in steps), pair["weight"] / np.log(2)
-        steps.append(
-            {"name": "these values", "level": "how common they are, and which go together", "bits": weight - fields}
-        )
-        steps.append({"name": "the other records", "level": "the prior odds, and the rivals", "bits": odds - weight})
+def explain(
+    linkage: Linkage, ids: tuple[str, str], sources: Sequence[str] | None, records: Callable[[], InputRecords]
+) -> Account:
+    """The input `records` are opened only for a pair that is not among the candidates."""
+    entity = _records(linkage, ids, sources)
+    keys, pairs = list(entity.index), candidates_of(linkage, entity.index)
+    pairs = pairs.sort_values("probability", ascending=False, kind="stable", ignore_index=True)
+    is_own = pairs["a"].isin(keys) & pairs["b"].isin(keys)
+    others = pairs[~is_own][:RIVALS].reset_index(drop=True)
+    rivals = named(linkage, others).join(others[["probability", "decision"]]).to_dict("records")
+    files = keys[0].partition(":")[0], keys[1].partition(":")[0]
+    if is_own.any():
+        pair = pairs[is_own].to_dict("records")[0]
         said = {"link": "Linked", "review": "Left for review", "non-link": "Not linked"}[pair["decision"]]
-        verdict = f"{said}, with probability {pair['probability']:.4f}." + (
-            " It ties with a rival." if pair["tie"] else ""
-        )
-        return Account(ids, verdict, pair["probability"], steps, rivals.to_dict("records"))
-    verdict, steps = _no_candidate(linkage, x, y, read)
-    if "follows" in pairs.column_names and np.isin([x, y], a[pairs["follows"].to_numpy()]).any():
+        verdict = f"{said}, with probability {pair['probability']:.4f}." + " It ties with a rival." * pair["tie"]
+        verdict += " You gave its status." * pair["known"]
+        return Account(ids, verdict, pair["probability"], _steps_of_candidate(linkage, pair, files), rivals)
+    verdict, steps = _no_candidate(linkage, keys, files, records)
+    if "follows" in pairs and (pairs["follows"] & pairs["a"].isin(keys)).any():
         verdict = "Never compared: one is among many identical records, and goes wherever the first of them does."
-    if linkage.entities["entity"][x] == linkage.entities["entity"][y]:
+    if entity.nunique() == 1:
         verdict = f"In one entity, through other records. {verdict}"
-    return Account(ids, verdict, None, steps, rivals.to_dict("records"))
+    return Account(ids, verdict, None, steps, rivals)
 
 
-def _records(linkage: Linkage, ids: tuple[str, str], sources: Sequence[str] | None) -> tuple[int, int]:
-    wanted = np.array(ids, object)
-    if sources or len(linkage.sources) <= 2:
-        sources = sources or (linkage.sources[0], linkage.sources[-1])
-        rows = linkage.find(np.array(sources, object), wanted)
-    else:
-        rows = linkage.find_anywhere(wanted, "explain")
-    for k in np.flatnonzero(rows < 0).tolist():
-        raise InputError(f"the id {ids[k]!r} is not in {f'file {sources[k]}' if sources else 'any of the files'}")
-    if rows[0] == rows[1]:
+def _records(linkage: Linkage, ids: tuple[str, str], sources: Sequence[str] | None) -> pd.Series:
+    """The two records' entities, by their keys."""
+    if not sources and len(linkage.sources) <= 2:
+        sources = linkage.sources[0], linkage.sources[-1]
+    options = [[f"{name}:{ids[k]}" for name in (sources[k : k + 1] if sources else linkage.sources)] for k in (0, 1)]
+    entity = entities_of(linkage, options[0] + options[1])
+    found = [[key for key in keys if key in entity.index] for keys in options]
+    for k, keys in enumerate(found):
+        if not keys:
+            raise InputError(f"the id {ids[k]!r} is not in {f'file {sources[k]}' if sources else 'any of the files'}")
+        if len(keys) > 1:
+            raise InputError("explain: the files have ids in common, so say which is meant: the source a, b and so on")
+    if found[0] == found[1]:
         raise InputError("both ids are of the same record")
-    return int(rows[0]), int(rows[1])
+    return entity[found[0] + found[1]]
 
 
-def _fit(linkage: Linkage, number: int, x: int, y: int) -> dict[str, Any]:
-    fits = [fit for fit in linkage.contents.model["passes"] if fit["pass"] == number]
-    return max(fits, key=lambda fit: set(fit.get("files", ())) == {linkage.source[x], linkage.source[y]})
+def _steps_of_candidate(linkage: Linkage, pair: dict[str, Any], files: tuple[str, str]) -> list[dict[str, Any]]:
+    fit = likest_fit(linkage.contents.model, pair["pass"], files)
+    levels = {name: int(pair[LEVEL + name]) for name in fit["fields"] if pd.notna(pair.get(LEVEL + name))}
+    steps, weight = _steps(fit, levels), pair["weight"]
+    taught = 0.0 if pair["known"] else _taught(linkage, fit, levels, weight, files)
+    odds = float(logit(np.clip(pair["probability"], 1e-6, 1 - 1e-6)))
+    fields = sum(step["bits"] for step in steps) * np.log(2)
+    more = [
+        ("these values", "how common they are, and which go together", weight - taught - fields),
+        *[("the answers", "what they taught of pairs like this", taught)] * ("correction" in fit),
+        ("the other records", "the prior odds, and the rivals", odds - weight),
+    ]
+    return steps + [{"name": name, "level": words, "bits": float(nats / np.log(2))} for name, words, nats in more]
 
 
-def _steps(fit: dict[str, Any], levels: dict[str, int | None]) -> list[dict[str, Any]]:
+def _taught(
+    linkage: Linkage, fit: dict[str, Any], levels: dict[str, int], weight: float, files: Sequence[str]
+) -> float:
+    """The part of a pair's weight that comes from a correction."""
+    if "correction" not in fit:
+        return 0.0
+    correction = Correction.from_json(fit["correction"], list(fit["fields"]))
+    digits = np.array([[levels.get(name, len(field["levels"])) for name, field in fit["fields"].items()]])
+    corrected = np.array([weight + prior_log_odds(linkage, files)])
+    return float((corrected - correction.undone(digits @ correction.layout.strides, corrected))[0])
+
+
+def _steps(fit: dict[str, Any], levels: Mapping[str, int | None]) -> list[dict[str, Any]]:
     steps = []
     for name, field in fit["fields"].items():
         if (level := levels.get(name)) is None:
@@ -98,13 +117,16 @@ def _steps(fit: dict[str, Any], levels: dict[str, int | None]) -> list[dict[str,
     return steps
 
 
-def _no_candidate(linkage: Linkage, x: int, y: int, read: Reader) -> tuple[str, list[dict[str, Any]]]:
-    files, model = (str(linkage.source[x]), str(linkage.source[y])), linkage.contents.model
+def _no_candidate(
+    linkage: Linkage, keys: list[str], files: tuple[str, str], records: Callable[[], InputRecords]
+) -> tuple[str, list[dict[str, Any]]]:
+    model = linkage.contents.model
     if files[0] == files[1] and files[0] not in linkage.job.duplicates:
         return f"Never compared: both are in file {files[0]}, which is taken to have no duplicates.", []
     if "tuples" in linkage.contents.tables:
         return "No declared tuple puts them together.", []
-    first, second = read([(linkage.sources.index(linkage.source[row]), linkage.id[row]) for row in (x, y)])
+    both = records().clean(keys)
+    first, second = both.slice(0, 1), both.slice(1)
     reasons, steps = [], None
     for number, link_pass in enumerate(passes_of(linkage.job), 1):
         if not any(fit["pass"] == number for fit in model["passes"]):
@@ -114,7 +136,7 @@ def _no_candidate(linkage: Linkage, x: int, y: int, read: Reader) -> tuple[str, 
             PairScorer(link_pass.fields, first, second).patterns(np.zeros(1, int), np.zeros(1, int))
         )[0]
         levels = {f.name: None if d == len(f.labels) else int(d) for f, d in zip(link_pass.fields, digits, strict=True)}
-        steps = steps or _steps(_fit(linkage, number, x, y), levels)
+        steps = steps or _steps(likest_fit(model, number, files), levels)
         obstacles = list(_obstacles(link_pass, first, second))
         if len(obstacles) < len(link_pass.rules):
             least = link_pass.decision.min_probability

@@ -9,10 +9,9 @@ import pandas as pd
 import pyarrow as pa
 
 from sparklink.errors import InputError
-from sparklink.records.cleaning.raw import as_text, is_list
+from sparklink.records.cleaning.raw import as_text
 from sparklink.records.formats.sources import Source
 from sparklink.records.inputs import of_file
-from sparklink.records.origins import Origin, columns_in, has_several
 from sparklink.segments import Array
 from sparklink.spec.job import Job
 from sparklink.spec.loading import stored_job
@@ -21,14 +20,6 @@ from sparklink.store.contents import Contents
 
 def text_of(values: pa.ChunkedArray) -> Array:
     return as_text(values.combine_chunks()).to_numpy(zero_copy_only=False)
-
-
-def _written(values: pa.ChunkedArray) -> Array:
-    if not is_list(values.type):
-        return text_of(values)
-    return np.array(
-        ["; ".join(str(item) for item in its or () if item is not None) for its in values.to_pylist()], object
-    )
 
 
 @dataclass(frozen=True)
@@ -44,6 +35,11 @@ class Linkage:
     @cached_property
     def sources(self) -> list[str]:
         return list(self.contents.summary["records"])
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """The records of each file."""
+        return dict(self.contents.summary["records"])
 
     @property
     def unknowns(self) -> tuple[str, ...]:
@@ -121,24 +117,3 @@ class Linkage:
             raise InputError(f"{source.label} is not the file that was linked: it has {len(table):,} records")
         ids = text_of(table[own[0]]) if own else np.arange(len(table)).astype(str).astype(object)
         return self.find(self.sources[file], ids), table.select(names)
-
-    def values(self, files: Sequence[Source], wanted: Sequence[Sequence[Origin]], rows: Array) -> Array:
-        """(wanted, rows) Values as they were written. Each of `wanted` is one origin, or one for each file."""
-        values = np.full((len(wanted), len(rows)), "", object)
-        for k, source in enumerate(files):
-            names = [columns_in(of_file(origins, k)) for origins in wanted]
-            present = [at for at, its in enumerate(names) if all(map(source.has, its))]
-            if not present:
-                continue
-            its, table = self.with_rows(k, source, [name for at in present for name in names[at]])
-            place = np.full(len(self.id) + 1, -1)
-            place[its] = np.arange(len(its))
-            had = place[rows] >= 0
-            if (gone := rows[(self.source[rows] == self.sources[k]) & ~had]).size:
-                raise InputError(f"{source.label} is not the file that was linked: it has no id {self.id[gone[0]]!r}")
-            columns = iter(table.take(place[rows[had]]).columns)
-            for at in present:
-                between = "; " if has_several(of_file(wanted[at], k)) else " "
-                parts = zip(*(_written(next(columns)) for _ in names[at]), strict=True)
-                values[at, had] = [between.join(filter(None, its)) for its in parts]
-        return values

@@ -10,7 +10,7 @@ from scipy.special import logit
 from sparklink.analysis.linkage import Linkage
 from sparklink.decide import losses, verdicts
 from sparklink.decide.clustering import Groups, cluster, entities_at, evidence_of, file_bits
-from sparklink.decide.coverage import count_combinations, name_combinations
+from sparklink.decide.coverage import count_combinations, count_linked, name_combinations
 from sparklink.engines.parcels import column
 from sparklink.errors import InputError
 from sparklink.pipeline.data.outcome import Decisions
@@ -51,6 +51,8 @@ def decide_again(linkage: Linkage, how: dict[str, Any]) -> Contents:
     summary |= {"entities": len(np.unique(entity)), "next_entity": next_entity}
     combinations = count_combinations(entity, _file_numbers(linkage))
     summary["coverage"] = summary["coverage"] | {"entities": name_combinations(linkage.sources, *combinations)}
+    linked = count_linked(entity, _file_numbers(linkage), len(linkage.sources))
+    summary["linked_records"] = dict(zip(linkage.sources, linked.tolist(), strict=True))
     summary["warnings"] = [text for text in summary["warnings"] if not text.startswith(DOUBTS)]
     summary["warnings"] += doubts(decisions, len(linkage.sources))
     summary["passes"] = [

@@ -1,55 +1,76 @@
 """Pairs side by side, for a person to judge."""
 
-from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
+from sparklink.analysis.frames import some_candidates
 from sparklink.analysis.linkage import Linkage, text_of
-from sparklink.records.formats.sources import Source
-from sparklink.records.inputs import FILE
-from sparklink.records.origins import Origin
+from sparklink.analysis.lookup import Keys, candidates_of, candidates_where, entities_of, members_of, named
+from sparklink.analysis.tickets import TICKET
+from sparklink.engines.parcels import column
 from sparklink.segments import Array
-from sparklink.spec.passes import passes_of
 
 DOUBTFUL = (0.1, 0.9)
+RELATED = 6
+"""The most records of each kind that are shown beside a record."""
 
 
-def undecided(linkage: Linkage) -> Array:
+def undecided(linkage: Linkage, limit: int | None) -> pd.DataFrame:
     """The candidates left for review, or if there are none the doubtful ones; each record's rivals together."""
-    pairs = linkage.candidates
-    probability, chosen = pairs["probability"].to_numpy(), text_of(pairs["decision"]) == "review"
-    if not chosen.any():
-        chosen = (probability > DOUBTFUL[0]) & (probability < DOUBTFUL[1])
-    rows = np.flatnonzero(chosen)
-    record = linkage.ends(pairs.take(rows))[linkage.is_clustered or linkage.chooser == "b"]
-    doubt = pd.Series(np.abs(probability[rows] - 0.5)).groupby(record).transform("min")
-    return rows[np.lexsort((-probability[rows], record, doubt))]
+    wanted = _is_for_review if linkage.contents.summary["reviews"] else _is_doubtful
+    first = partial(_most_doubtful, "b" if linkage.is_clustered or linkage.chooser == "b" else "a", limit)
+    pairs = candidates_where(linkage, wanted, first if limit else None)
+    return pairs.iloc[_by_doubt(first.args[0], pairs)].reset_index(drop=True)
 
 
-def spread(linkage: Linkage, count: int) -> Array:
-    """The candidates nearest to evenly spaced probabilities, the likeliest first."""
-    probability = linkage.candidates["probability"].to_numpy()
-    order = np.argsort(-probability, kind="stable")
-    places = np.searchsorted(-probability[order], -np.linspace(1, 0, count, endpoint=False))
+def _by_doubt(record: str, pairs: pd.DataFrame) -> Array:
+    doubt = (pairs["probability"] - 0.5).abs().groupby(pairs[record]).transform("min")
+    return np.lexsort((-pairs["probability"], pd.factorize(pairs[record], sort=True)[0], doubt))
+
+
+def _most_doubtful(record: str, limit: int | None, pairs: pa.Table) -> pa.Table:
+    return pairs.take(_by_doubt(record, pairs.select([record, "probability"]).to_pandas())[:limit])
+
+
+def _is_for_review(pairs: pa.Table) -> Array:
+    return text_of(pairs["decision"]) == "review"
+
+
+def _is_doubtful(pairs: pa.Table) -> Array:
+    return (column(pairs, "probability") > DOUBTFUL[0]) & (column(pairs, "probability") < DOUBTFUL[1])
+
+
+def spread(linkage: Linkage, count: int) -> pd.DataFrame:
+    """Candidates near to evenly spaced probabilities, the likeliest first."""
+    pairs = some_candidates(linkage).sort_values("probability", ascending=False, kind="stable")
+    places = np.searchsorted(-pairs["probability"].to_numpy(), -np.linspace(1, 0, count, endpoint=False))
     places = np.maximum.accumulate(places - np.arange(count)) + np.arange(count)
-    return order[places[places < len(order)]]
+    return pairs.iloc[places[places < len(pairs)]].reset_index(drop=True)
 
 
-def field_values(linkage: Linkage, files: Sequence[Source], records: Array) -> dict[str, Array]:
-    """What some records have in each field, and in any further column that the field reads."""
-    columns: dict[tuple[Origin, ...], str] = {}
-    for field in (field for link_pass in passes_of(linkage.job) for field in link_pass.fields):
-        columns[field.inputs[0].columns] = columns.get(field.inputs[0].columns, field.name)
-        columns = {wanted.columns: str(wanted.columns[0]) for wanted in field.inputs[1:] if wanted != FILE} | columns
-    return dict(zip(columns.values(), linkage.values(files, list(columns), records), strict=True))
+def side_by_side(linkage: Linkage, pairs: pd.DataFrame, values: pd.DataFrame) -> pd.DataFrame:
+    """A sheet: the pairs with their records' `values`, an empty `match`, and any probabilities or tickets."""
+    table = named(linkage, pairs).assign(match="")
+    if "probability" in pairs:
+        table["probability"] = pairs["probability"].to_numpy().round(4)
+    for name, its in values.items():
+        table[f"a_{name}"], table[f"b_{name}"] = (its.loc[pairs[end]].to_numpy() for end in "ab")
+    return table.assign(**{TICKET: pairs[TICKET].to_numpy()}) if TICKET in pairs else table
 
 
-def side_by_side(linkage: Linkage, files: Sequence[Source], rows: Array) -> pd.DataFrame:
-    """Some candidates with their records' values, and an empty `match` to fill in."""
-    pairs = linkage.candidates.take(rows)
-    a, b = linkage.ends(pairs)
-    table = linkage.pairs(a, b).assign(match="", probability=pairs["probability"].to_numpy().round(4))
-    for name, values in field_values(linkage, files, np.append(a, b)).items():
-        table[f"a_{name}"], table[f"b_{name}"] = np.split(values, 2)
-    return table
+def keys_in(pairs: pd.DataFrame) -> set[str]:
+    return {*pairs["a"], *pairs["b"]}
+
+
+def related(linkage: Linkage, keys: Keys) -> pd.DataFrame:
+    """For each `key`, some `other` records and `how` they stand to it: in its entity, or its rival candidates."""
+    entity = entities_of(linkage, keys).rename_axis("key").reset_index()
+    mates = entity.merge(members_of(linkage, entity["entity"], RELATED + 1).rename_axis("other").reset_index())
+    listed = candidates_of(linkage, keys).sort_values("probability", ascending=False, kind="stable")
+    rivals = [pd.DataFrame({"key": listed[own], "other": listed[other]}) for own, other in (("a", "b"), ("b", "a"))]
+    both = pd.concat([mates[["key", "other"]].assign(how="in its entity"), pd.concat(rivals).assign(how="a candidate")])
+    both = both[both["key"].isin(keys) & (both["key"] != both["other"])].drop_duplicates(["key", "other"])
+    return both.groupby(["key", "how"]).head(RELATED)

@@ -2,24 +2,29 @@
 
 from collections.abc import Sequence
 from functools import partial as with_arguments
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sparklink.analysis import explaining
+from sparklink.analysis.audit_design import draw_audit
+from sparklink.analysis.audit_estimates import Audit, read_audit
 from sparklink.analysis.evaluation import Judge, Scores
-from sparklink.analysis.linkage import text_of
-from sparklink.analysis.review import side_by_side, undecided
+from sparklink.analysis.input_records import written
+from sparklink.analysis.linkage import Linkage, text_of
+from sparklink.analysis.lookup import hashes_of
+from sparklink.analysis.questions import USUAL_LIMITS, AuditSample, Questions, TeachingRounds, UndecidedPairs
+from sparklink.analysis.review import keys_in, side_by_side, undecided
+from sparklink.analysis.teaching import Teacher
 from sparklink.analysis.truth import read_truth
-from sparklink.api.engine_choice import open_sources
-from sparklink.api.inputs import clean_records, input_files
-from sparklink.api.progress import LoggedProgress
-from sparklink.api.result import ResultLike, linkage_of
+from sparklink.api.inputs import input_files, input_records, open_sheet
+from sparklink.api.result import ResultLike, audit_frame, linkage_of
 from sparklink.errors import InputError, unknown
 from sparklink.options import as_list
-from sparklink.records.formats.settings import ReadOptions
 from sparklink.report.findings import Evaluation, Explanation
+from sparklink.segments import Array
 
 
 def evaluate(
@@ -29,8 +34,9 @@ def evaluate(
     partial: bool = False,
     by: str | Sequence[str] = (),
     files: Sequence[Any] | None = None,
+    audit: Any = None,
 ) -> Evaluation:
-    """Score a result against a truth, and show who is being linked.
+    """Score a result against a truth or by an audit, and show who is being linked.
 
     Args:
         result: A result, or its folder.
@@ -38,27 +44,35 @@ def evaluate(
         partial: Whether a list of pairs holds only some of the true matches.
         by: Input columns to give link rates by.
         files: The input files, if `by` needs them and they have moved.
+        audit: A sheet from ``review(purpose="audit")``, with its answers, in place of a truth. The figures are then
+            `precision` and `recall`, each with the `_low` and `_high` of its 95% interval.
     """
-    if truth is None and not by:
-        raise InputError("give a truth, or a column to show link rates by")
-    linkage, known, rates = linkage_of(result), None, []
-    if truth is not None:
-        known = read_truth(
-            linkage, open_sources([truth], ReadOptions(), None, None, LoggedProgress(), "truth")[0], partial
-        )
-    judge = Judge.of(linkage)
+    if truth is None and audit is None and not by:
+        raise InputError("give a truth, an audit, or a column to show link rates by")
+    if truth is not None and audit is not None:
+        raise InputError("give a truth or an audit, not both")
+    linkage, rates = linkage_of(result), []
+    known = None if truth is None else read_truth(linkage, open_sheet(truth, "truth"), partial)
     for name in as_list(by):
-        if name in linkage.job.carry and name in linkage.entities.column_names:
-            values = text_of(linkage.entities[name])
-        else:
-            sources = input_files(linkage, files)
-            if not any(source.has(name) for source in sources):
-                raise InputError(unknown("column", name, [one for source in sources for one in source.columns]))
-            values = linkage.values(sources, [[name]], np.arange(len(linkage.id)))[0]
-        rates.append(judge.link_rates(values, known))
+        rates.append(Judge.of(linkage).link_rates(_values_by(linkage, name, files), known))
         rates[-1].insert(0, "column", name)
-    scores = judge.score(known) if known else Scores({}, pd.DataFrame(), pd.DataFrame())
-    return Evaluation(**vars(scores), link_rates=pd.concat(rates, ignore_index=True) if rates else pd.DataFrame())
+    audited = Audit({}, []) if audit is None else read_audit(linkage, open_sheet(audit, "audit"))
+    scores = Judge.of(linkage).score(known) if known else Scores(audited.figures, pd.DataFrame(), pd.DataFrame())
+    link_rates = pd.concat(rates, ignore_index=True) if rates else pd.DataFrame()
+    return Evaluation(**vars(scores), link_rates=link_rates, limits=audited.limits)
+
+
+def _values_by(linkage: Linkage, name: str, files: Sequence[Any] | None) -> Array:
+    if name in linkage.job.carry and name in linkage.entities.column_names:
+        return text_of(linkage.entities[name])
+    sources, values = input_files(linkage, files), np.full(len(linkage.id), "", object)
+    if not any(source.has(name) for source in sources):
+        raise InputError(unknown("column", name, [one for source in sources for one in source.columns]))
+    for k, source in enumerate(sources):
+        if source.has(name):
+            rows, table = linkage.with_rows(k, source, [name])
+            values[rows[rows >= 0]] = written(table.column(0).combine_chunks()).to_numpy(False)[rows >= 0]
+    return values
 
 
 def explain(
@@ -74,13 +88,46 @@ def explain(
     `sources` names the two records' files, such as ``("a", "c")``, where the ids leave that open.
     """
     linkage = linkage_of(result)
-    read = with_arguments(clean_records, linkage, files)
+    read = with_arguments(input_records, linkage, files)
     return Explanation(**vars(explaining.explain(linkage, (str(id_a), str(id_b)), sources, read)))
 
 
-def review(result: ResultLike, *, limit: int | None = None, files: Sequence[Any] | None = None) -> pd.DataFrame:
-    """The undecided pairs side by side, the most doubtful first. Fill in `match`, and pass the table as `known`."""
-    if limit is not None and limit < 1:
-        raise InputError(f"limit must be 1 or more, not {limit}")
-    linkage = linkage_of(result)
-    return side_by_side(linkage, input_files(linkage, files), undecided(linkage)[:limit])
+def review(
+    result: ResultLike,
+    *,
+    limit: int | None = None,
+    files: Sequence[Any] | None = None,
+    purpose: str = "undecided",
+    seed: int = 0,
+) -> pd.DataFrame:
+    """Pairs side by side, with an empty `match` in which to write yes or no.
+
+    Args:
+        result: A result, or its folder.
+        limit: The most pairs; by default all that are undecided, 20 to teach, and 200 to audit.
+        files: The input files, if they have moved.
+        purpose: ``"undecided"``: the most doubtful first, for `known`. ``"teach"``: those whose answers would change
+            most, for `learn`. ``"audit"``: a probability sample with no scores, for ``evaluate(audit=)``.
+        seed: For the random choice of pairs to teach or audit.
+    """
+    questions = questions_for(result, purpose, limit, seed, files)
+    pairs = questions.first()
+    return side_by_side(questions.records.linkage, pairs, questions.records.values(keys_in(pairs)))
+
+
+def questions_for(
+    result: ResultLike, purpose: str, limit: int | None, seed: int, files: Sequence[Any] | None
+) -> Questions:
+    if purpose not in USUAL_LIMITS:
+        raise InputError(unknown("purpose", purpose, USUAL_LIMITS))
+    for name, value, least in (("limit", 1 if limit is None else limit, 1), ("seed", seed, 0)):
+        if not isinstance(value, Integral) or value < least:
+            raise InputError(f"{name} must be {least} or more, not {value!r}")
+    linkage, seed, limit = linkage_of(result), int(seed), limit and int(limit)
+    records, rows = input_records(linkage, files), limit or USUAL_LIMITS[purpose]
+    if purpose == "teach":
+        return TeachingRounds(records, Teacher.of(records), rows, seed)
+    if purpose == "audit":
+        return AuditSample(records, draw_audit(linkage, audit_frame(result, records), rows, seed))
+    pairs = undecided(linkage, limit)
+    return UndecidedPairs(records, pairs.assign(pair=hashes_of(pairs)))

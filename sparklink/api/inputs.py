@@ -5,15 +5,13 @@ from glob import glob
 from pathlib import Path
 from typing import Any
 
-import pyarrow as pa
-
+from sparklink.analysis.input_records import InputRecords
 from sparklink.analysis.linkage import Linkage
-from sparklink.api.engine_choice import choose_engine, open_sources
+from sparklink.api.engine_choice import open_sources
 from sparklink.api.progress import LoggedProgress
 from sparklink.errors import InputError
-from sparklink.pipeline.data.shards import find_records
-from sparklink.pipeline.reading.read import read_files
 from sparklink.records.formats.files import Stored
+from sparklink.records.formats.settings import ReadOptions
 from sparklink.records.formats.sources import Source
 
 _NAME_THEM = "name each file, in order, with --file (files=)"
@@ -43,14 +41,9 @@ def _open(linkage: Linkage, given: Sequence[Any]) -> Sequence[Source]:
     return open_sources(given, linkage.job.read, None, None, LoggedProgress())
 
 
-def clean_records(linkage: Linkage, given: Sequence[Any] | None, wanted: Sequence[tuple[int, str]]) -> list[pa.Table]:
-    """Records as the comparison saw them, each by its file's number and its id."""
-    sources = input_files(linkage, given)
-    with choose_engine(sources, None, None, None, LoggedProgress()) as engine:
-        files, records = read_files(engine, sources, linkage.job)[0], []
-        for file, name in wanted:
-            found, rows = find_records(engine, files[file], pa.array([name]))
-            if rows[0] < 0:
-                raise InputError(f"{files[file].label} is not the file that was linked: it has no id {name!r}")
-            records.append(found.take(rows))
-    return records
+def input_records(linkage: Linkage, given: Sequence[Any] | None) -> InputRecords:
+    return InputRecords(linkage, input_files(linkage, given))
+
+
+def open_sheet(given: Any, label: str) -> Source:
+    return open_sources([given], ReadOptions(), None, None, LoggedProgress(), label)[0]

@@ -21,6 +21,7 @@ def link(
     settings: Mapping[str, Any] | None = None,
     seed: int = 0,
     known: Any = None,
+    learn: Any = None,
     fitted: Fitted | None = None,
     after: Path | Result | None = None,
     engine: str | None = None,
@@ -36,6 +37,7 @@ def link(
         settings: Values to put over the job's, by dotted key, such as ``{"model.iterations": 2000}``.
         seed: The same records, job and seed give the same links.
         known: A table of ``id_a``, ``id_b`` and ``match``, for pairs whose status is known.
+        learn: A table of the same form, such as `review` gives. Its answers also correct the model for all other pairs.
         fitted: A model.json, a result or its `model`, to apply without fitting.
         after: An earlier result. Only the records that it lacks are linked, and its entities keep their ids.
         engine: ``"local"`` or ``"spark"``. By default, Spark is used when the input calls for it.
@@ -46,7 +48,9 @@ def link(
         InputError: For a mistake in the call, the job or the files.
     """
     call = Call(at_least_two(files), job=job, model=model, settings=_overlay(settings), seed=seed, known=known)
-    return replace(call, fitted=fitted, after=after, engine=engine, master=master, work=work).run(LoggedProgress())
+    return replace(call, learn=learn, fitted=fitted, after=after, engine=engine, master=master, work=work).run(
+        LoggedProgress()
+    )
 
 
 def dedupe(
@@ -56,6 +60,7 @@ def dedupe(
     settings: Mapping[str, Any] | None = None,
     seed: int = 0,
     known: Any = None,
+    learn: Any = None,
     fitted: Fitted | None = None,
     after: Path | Result | None = None,
     engine: str | None = None,
@@ -67,7 +72,9 @@ def dedupe(
     Several files, such as a register and its batches, are deduplicated as one.
     """
     call = Call(files, dedupe=True, job=job, model=model, settings=_overlay(settings), seed=seed, known=known)
-    return replace(call, fitted=fitted, after=after, engine=engine, master=master, work=work).run(LoggedProgress())
+    return replace(call, learn=learn, fitted=fitted, after=after, engine=engine, master=master, work=work).run(
+        LoggedProgress()
+    )
 
 
 def suggest(*files: Any, settings: Mapping[str, Any] | None = None) -> str:

@@ -7,10 +7,13 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
+from sparklink.analysis.audit_design import strata
+from sparklink.analysis.audit_estimates import read_audit
+from sparklink.analysis.input_records import InputRecords
 from sparklink.analysis.linkage import Linkage
 from sparklink.analysis.redeciding import decide_again
-from sparklink.analysis.review import side_by_side, spread
-from sparklink.api.inputs import input_files
+from sparklink.analysis.review import keys_in, side_by_side, spread
+from sparklink.api.inputs import input_records, open_sheet
 from sparklink.api.target import Target
 from sparklink.errors import InputError
 from sparklink.records.formats.sources import is_spark_frame
@@ -25,6 +28,7 @@ class Result:
     def __init__(self, contents: Contents) -> None:
         self._contents = contents
         self._frames: dict[str, Any] = {}
+        """Its tables, and the frame of its audits, once they have been asked for."""
 
     @property
     def links(self) -> Any:
@@ -78,18 +82,29 @@ class Result:
         """
         Target(path).save(self._contents, overwrite, format)
 
-    def report(self, *, examples: int = 0, files: Sequence[Any] | None = None) -> Page:
-        """The whole report. With `examples`, it shows so many pairs, from likely to unlikely, with their values."""
+    def report(self, *, examples: int = 0, files: Sequence[Any] | None = None, audit: Any = None) -> Page:
+        """The whole report.
+
+        Args:
+            examples: Show so many pairs, from likely to unlikely, with their values.
+            files: The input files, if `examples` needs them and they have moved.
+            audit: A filled audit sheet, whose figures then stand beside the expected ones and in the methods.
+        """
         if examples < 0:
             raise InputError(f"examples must be 0 or more, not {examples}")
-        if not examples:
-            return result_page.report(self._contents)
-        linkage = linkage_of(self)
-        pairs = side_by_side(linkage, input_files(linkage, files), spread(linkage, examples))
-        return result_page.report(self._contents, pairs.drop(columns="match"))
+        linkage, shown = linkage_of(self), None
+        if examples:
+            pairs = spread(linkage, examples)
+            shown = side_by_side(linkage, pairs, input_records(linkage, files).values(keys_in(pairs)))
+        audited = None if audit is None else read_audit(linkage, open_sheet(audit, "audit"))
+        return result_page.report(self._contents, None if shown is None else shown.drop(columns="match"), audited)
 
     def chart(self, name: str) -> Page:
-        """One of fields, weights, classes, probabilities, precision_recall, patterns, blocks, traces and time."""
+        """One part of the report.
+
+        Args:
+            name: fields, weights, classes, probabilities, precision_recall, patterns, blocks, traces, time or methods.
+        """
         return result_page.chart(self._contents, name)
 
     def decide(
@@ -131,3 +146,11 @@ def contents_of(given: ResultLike) -> Contents:
 
 def linkage_of(given: ResultLike) -> Linkage:
     return Linkage(contents_of(given))
+
+
+def audit_frame(given: ResultLike, records: InputRecords) -> pd.DataFrame:
+    """It follows from the result alone and takes seconds to find, so a result keeps it for its next audit."""
+    kept = given._frames if isinstance(given, Result) else {}
+    if "audit" not in kept:
+        kept["audit"] = strata(records)
+    return kept["audit"]

@@ -44,6 +44,7 @@ class Call:
     settings: Sequence[tuple[str, Any]] = field(default_factory=list)
     seed: int = 0
     known: Any = None
+    learn: Any = None
     fitted: Fitted | None = None
     after: str | os.PathLike[str] | Result | None = None
     engine: str | None = None
@@ -106,6 +107,7 @@ class Call:
             sources=sources,
             seed=int(self.seed),
             known=None if self.known is None else self._sheet(self.known, "known", progress),
+            learn=None if self.learn is None else self._sheet(self.learn, "learn", progress),
             fitted=fitted,
             earlier=Earlier(earlier.source("entities"), earlier.summary) if earlier else None,
         )

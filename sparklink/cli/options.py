@@ -31,6 +31,9 @@ Known = Annotated[
     str | None,
     typer.Option("--known", metavar="FILE", help="Pairs of known status: id_a, id_b, and match as yes or no."),
 ]
+Learn = Annotated[
+    str | None, typer.Option("--learn", metavar="FILE", help="Answers, as for --known, that also correct the model.")
+]
 Quiet = Annotated[bool, typer.Option("--quiet", help="Show warnings and errors only.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Fitted = Annotated[

@@ -20,3 +20,9 @@ def name_combinations(sources: Sequence[str], combinations: Array, entities: Arr
     for bits, count in sorted(zip(combinations.tolist(), entities.tolist(), strict=True)):
         counts["+".join(name for k, name in enumerate(sources) if bits >> k & 1)] += count
     return dict(counts)
+
+
+def count_linked(entity: Array, file: Array, files: int) -> Array:
+    """Each file's records that are in an entity with another."""
+    entity = numbered(entity)[0]
+    return np.bincount(file[np.bincount(entity)[entity] > 1], minlength=files)

@@ -36,6 +36,16 @@ class Progress(Protocol):
         """Show a decision that the run made."""
 
 
+class Unwatched:
+    """The progress of work that is too small to show."""
+
+    def step(self, label: str, tasks: int | None) -> AbstractContextManager[Callable[[], None]]:
+        return nullcontext(lambda: None)
+
+    def note(self, message: str) -> None:
+        pass
+
+
 @dataclass(frozen=True)
 class Stage:
     identity: str

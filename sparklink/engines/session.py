@@ -1,9 +1,12 @@
 """Finding or starting a Spark session."""
 
 import os
+import re
 import shutil
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib.util import find_spec
 from typing import Any
 
@@ -86,3 +89,20 @@ def first_line(error: Exception) -> str:
     """The cause in one of Spark's errors, which run to pages."""
     lines = (line.strip(": ") for line in str(error).splitlines() if not line.startswith("An error occurred"))
     return next(lines, type(error).__name__)
+
+
+@contextmanager
+def users_errors() -> Iterator[None]:
+    """Raise a user's mistake as it was raised in a worker, without Spark's pages of trace."""
+    from pyspark.errors import AnalysisException
+
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        if found := re.search(r"sparklink\.errors\.InputError: (.*)", str(error)):
+            raise InputError(found[1]) from None
+        if isinstance(error, AnalysisException) and re.search("PATH_NOT_FOUND|TABLE_OR_VIEW_NOT_FOUND", str(error)):
+            raise InputError(str(error).splitlines()[0]) from None
+        raise

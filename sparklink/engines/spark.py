@@ -1,10 +1,9 @@
 """The Spark engine. It uses only what Spark 3.5's DataFrame API and Spark Connect offer."""
 
 import math
-import re
 import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any
@@ -12,16 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from pyspark.errors import AnalysisException
 from pyspark.sql import functions
 
 from sparklink.engines import spark_tasks
 from sparklink.engines.base import Engine, Port, Scan, Stage, Task, Wiring
 from sparklink.engines.frames import Packed
 from sparklink.engines.parcels import Inbox, Parcel, gather, unpack
-from sparklink.engines.session import is_on_this_machine
+from sparklink.engines.session import is_on_this_machine, users_errors
 from sparklink.engines.spark_work import Work
-from sparklink.errors import InputError
 from sparklink.records.formats.files import Stored
 from sparklink.records.formats.sources import LocalSource, Source, SparkSource
 from sparklink.segments import Array
@@ -42,7 +39,7 @@ class SparkEngine(Engine):
 
     def scan(self, label: str, source: Source, columns: Sequence[str], function: Scan) -> Stage:
         failures = source.failures() if isinstance(source, SparkSource) else nullcontext()
-        with self.step(label), failures, _users_errors():
+        with self.step(label), failures, users_errors():
             if isinstance(source, SparkSource):
                 placed = source.chosen(columns).withColumn("position", functions.monotonically_increasing_id())
                 rows = placed.mapInArrow(partial(spark_tasks.run_scan, function, columns), spark_tasks.ROWS)
@@ -79,7 +76,7 @@ class SparkEngine(Engine):
         return all(row.bytes == source.bytes_on_disk for row in seen.collect())
 
     def collect(self, stage: Stage, *ports: str) -> Inbox:
-        with _users_errors():
+        with users_errors():
             rows = stage.parcels.where(functions.col("port").isin(*ports)).collect()
         return gather((row.port, unpack(row.payload)) for row in sorted(rows, key=lambda row: (row.sender, row.serial)))
 
@@ -112,7 +109,7 @@ class SparkEngine(Engine):
         return all(span and len(span) <= MAX_PARTITIONS for span in spans) and len(set(tasks)) == len(tasks)
 
     def _run(self, label: str, task: Task, wiring: Wiring, tasks: int, keep_as: str | None) -> Any:
-        with self.step(label), _users_errors():
+        with self.step(label), users_errors():
             return self.work.keep(self._defer(label, task, wiring, tasks), keep_as)
 
     def _find(self, identity: str) -> Any | None:
@@ -168,18 +165,3 @@ def lane_keys(count: int) -> Array:
 
 def _rotate(word: Array, bits: int) -> Array:
     return word << np.uint32(bits) | word >> np.uint32(32 - bits)
-
-
-@contextmanager
-def _users_errors() -> Iterator[None]:
-    """Raise a user's mistake as it was raised in a worker, without Spark's pages of trace."""
-    try:
-        yield
-    except InputError:
-        raise
-    except Exception as error:
-        if found := re.search(r"sparklink\.errors\.InputError: (.*)", str(error)):
-            raise InputError(found[1]) from None
-        if isinstance(error, AnalysisException) and re.search("PATH_NOT_FOUND|TABLE_OR_VIEW_NOT_FOUND", str(error)):
-            raise InputError(str(error).splitlines()[0]) from None
-        raise

@@ -14,6 +14,9 @@ from sparklink.models.mcmc import gibbs
 from sparklink.models.mcmc.matching_prior import MatchingPrior
 from sparklink.segments import Array
 
+HELD = 1e9
+"""The records that a prior counts for, so that no pack can move it."""
+
 
 class SavedModel(Model, gibbs.Sampling):
     original: Model
@@ -25,7 +28,7 @@ class SavedModel(Model, gibbs.Sampling):
             if isinstance(model, gibbs.Sampling)
             else {}
         )
-        return SavedModel(name=model.name, original=model, **sampling)
+        return model if isinstance(model, SavedModel) else SavedModel(name=model.name, original=model, **sampling)
 
     def requirements(self, links: Links) -> Requirements:
         return replace(self.original.requirements(links), level_counts=False, totals="none", pooled_totals=False)
@@ -34,14 +37,35 @@ class SavedModel(Model, gibbs.Sampling):
         return self.original.field_traits(context)
 
     def infer(self, context: ModelContext, pack: Pack, fit: Fit, pooled: Any, rng: np.random.Generator) -> Posterior:
-        requirements = self.requirements(context.links)
-        if requirements.pairwise:
+        if self.requirements(context.links).pairwise:
             return independent_pairs(pack, fit, rng)
-        choices, unique = lay_out(pack, pack.block, pack.blocks, pack.log_ratio)
         # The saved rate counts for two records: enough for a block of one, and nothing beside a file.
-        prior = MatchingPrior(
-            pack, pack.block, np.arange(pack.blocks), 0.5 + fit.match_rate, 1.5 - fit.match_rate, requirements.exclusive
-        )
+        return self._sample(context, pack, fit, 0.5 + fit.match_rate, 1.5 - fit.match_rate, rng)
+
+    def at_rates(
+        self, context: ModelContext, pack: Pack, fit: Fit, rates: Array, rng: np.random.Generator
+    ) -> Posterior:
+        """With each block's match rate held too.
+
+        This is for weights that have been changed from outside the model. Were the rate learnt from them, lower weights
+        would lower it, and that would lower every pair again.
+        """
+        if self.requirements(context.links).pairwise:
+            return independent_pairs(pack, fit, rng, held=float(rates[0]))
+        return self._sample(context, pack, fit, HELD * rates + 1, HELD * (1 - rates) + 1, rng)
+
+    def _sample(
+        self,
+        context: ModelContext,
+        pack: Pack,
+        fit: Fit,
+        alpha: Array | float,
+        beta: Array | float,
+        rng: np.random.Generator,
+    ) -> Posterior:
+        choices, unique = lay_out(pack, pack.block, pack.blocks, pack.log_ratio)
+        exclusive = self.requirements(context.links).exclusive
+        prior = MatchingPrior(pack, pack.block, np.arange(pack.blocks), alpha, beta, exclusive)
         drawn = ParameterDraw(
             np.zeros(len(unique)), *(np.tile(np.log(one.pooled), (pack.blocks, 1)) for one in (fit.m, fit.u))
         )

@@ -8,6 +8,7 @@ from sparklink.pipeline.data.request import Request
 from sparklink.pipeline.describing.model_file import model_document
 from sparklink.pipeline.describing.summary import describe_inputs, summarise
 from sparklink.pipeline.reading.read import read_files, source_name
+from sparklink.pipeline.scoring.learning import check_teachable
 from sparklink.pipeline.workflows.entities import link_many
 from sparklink.pipeline.workflows.tuples import link_tuples
 from sparklink.pipeline.workflows.two_files import link_two
@@ -43,6 +44,8 @@ def check_request(request: Request) -> None:
         raise InputError(f"a saved model does not hold the fit of model.{unsaved[0]}; fit anew, on all the records")
     if len(job.passes) > 1 and any(link_pass.method.stored_draws for link_pass in passes_of(job)):
         raise InputError("model.draws: a later pass starts from the links of the earlier ones, so draws take one pass")
+    if request.learn:
+        check_teachable(job)
     if not (by_clusters(request) or by_tuples(request)):
         return
     what = "deduplication" if count == 1 else "a batch" if request.earlier else f"linking {count} files into entities"

@@ -1,5 +1,6 @@
 """An evaluation and an explanation, as users get them: as data, as text and as a page."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any
@@ -29,6 +30,8 @@ class Evaluation:
     """Each false and missed link."""
     link_rates: pd.DataFrame
     """For each `column`, `source` and `value`: `records`, `link_rate`, and with a truth `recall`."""
+    limits: Sequence[str] = ()
+    """Of an audit: what its sample could not see."""
 
     @property
     def page(self) -> Page:
@@ -48,6 +51,7 @@ class Evaluation:
             for name, value in self.figures.items()
         }
         lines = [f"{name:<26}{value:>12}" for name, value in shown.items()] + _lines(self.calibration)
+        lines += ["", *self.limits] if self.limits else []
         for _, rates in self.link_rates.groupby(["column", "source"]) if len(self.link_rates) else ():
             lines += _lines(rates)
         return "\n".join(lines).strip("\n")

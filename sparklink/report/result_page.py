@@ -6,17 +6,30 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sparklink.analysis.audit_estimates import Audit
 from sparklink.errors import InputError, unknown
+from sparklink.report.methods import methods_statement
 from sparklink.report.page import Page, render
 from sparklink.report.plots import Plot
 from sparklink.store.contents import Contents
 
-CHARTS = ("fields", "weights", "classes", "probabilities", "precision_recall", "patterns", "blocks", "traces", "time")
+CHARTS = (
+    "fields",
+    "weights",
+    "classes",
+    "probabilities",
+    "precision_recall",
+    "patterns",
+    "blocks",
+    "traces",
+    "time",
+    "methods",
+)
 MAX_PASSES = 6
 
 
-def report(contents: Contents, examples: pd.DataFrame | None = None) -> Page:
-    return _page(contents, ("verdict", "coverage", *CHARTS, "examples", "footer"), examples)
+def report(contents: Contents, examples: pd.DataFrame | None = None, audit: Audit | None = None) -> Page:
+    return _page(contents, ("verdict", "coverage", *CHARTS, "examples", "footer"), examples, audit)
 
 
 def compact(contents: Contents) -> Page:
@@ -29,7 +42,9 @@ def chart(contents: Contents, name: str) -> Page:
     return _page(contents, (name,))
 
 
-def _page(contents: Contents, parts: Sequence[str], examples: pd.DataFrame | None = None) -> Page:
+def _page(
+    contents: Contents, parts: Sequence[str], examples: pd.DataFrame | None = None, audit: Audit | None = None
+) -> Page:
     summary, fits = contents.summary, contents.model["passes"]
     return render(
         "sparklink report",
@@ -40,6 +55,8 @@ def _page(contents: Contents, parts: Sequence[str], examples: pd.DataFrame | Non
         passes=[_pass(one, len(summary["passes"]) > 1) for one in summary["passes"][:MAX_PASSES]],
         curve=_curve(summary),
         examples=examples,
+        audit=audit,
+        methods=methods_statement(summary, contents.model, audit),
     )
 
 

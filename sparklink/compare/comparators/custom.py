@@ -24,6 +24,10 @@ class Values:
         return len(self.value)
 
 
+class FunctionNotSaved(InputError):
+    pass
+
+
 class Unsaved:
     """Stands for a function in a job that was stored without it."""
 
@@ -31,7 +35,7 @@ class Unsaved:
         self.__qualname__ = name
 
     def __call__(self, a: Array, b: Array) -> Any:
-        raise InputError(f"this needs the comparison function {self.__qualname__}, which a result does not hold")
+        raise FunctionNotSaved(f"this needs the comparison function {self.__qualname__}, which a result does not hold")
 
 
 class Custom(Comparator):

@@ -16,6 +16,7 @@ import numpy as np
 
 from sparklink.compare.cells import Cells
 from sparklink.compare.patterns import Classes, Layout, Totals
+from sparklink.models.core.correction import Correction
 from sparklink.segments import Array
 
 
@@ -79,6 +80,20 @@ class Fit:
     """In one file, the log of how much likelier a match is between two records that have no other."""
     contested: float = 0.0
     """The share of the matches that would change under an equally plausible reading of the classes."""
+    correction: Correction | None = None
+    """What answers have taught."""
+    log_match_rate: float = 0.0
+    """That of the fit which the answers corrected: `correction.log_match_rate`."""
+
+    @property
+    def is_corrected(self) -> bool:
+        return bool(self.correction and self.correction.weights.any())
+
+    def taught(self, patterns: Array, log_ratio: Array, n_a: Array) -> Array:
+        """What the correction adds to each weight."""
+        if not (self.correction and self.is_corrected):
+            return np.zeros(len(patterns))
+        return self.correction.log_factor(patterns, log_ratio + self.log_match_rate - np.log(n_a))
 
 
 @dataclass(frozen=True)

@@ -50,16 +50,16 @@ def starting_rate(pack: Pack, match_rate: float) -> Array:
     return np.clip(match_rate, 0.01, 0.5) / np.maximum(pack.n_a, pack.n_b)
 
 
-def independent_pairs(pack: Pack, fit: Fit, rng: np.random.Generator) -> Posterior:
-    """Where a record may have several matches, each pair has odds λ·m ÷ ((1 − λ)·u), and λ is fitted by EM."""
+def independent_pairs(pack: Pack, fit: Fit, rng: np.random.Generator, held: float | None = None) -> Posterior:
+    """Where a record may have several matches, each pair has odds λ·m ÷ ((1 − λ)·u), with λ `held` or from EM."""
     cells, pairs = pack.cells, pack.n_a @ np.bincount(pack.block).astype(np.float64)
     pruned_mass = pack.pruned_mass.sum()
 
     def step(state: tuple[float, Array]) -> tuple[float, Array]:
         probability = match_probability(pack.log_ratio + logit(state[0]))
-        return min((probability @ cells.pairs + state[0] * pruned_mass + 0.5) / pairs, 0.5), probability
+        return held or min((probability @ cells.pairs + state[0] * pruned_mass + 0.5) / pairs, 0.5), probability
 
-    start = fit.match_rate / pack.n_a.max(), np.zeros(len(cells))
+    start = held or fit.match_rate / pack.n_a.max(), np.zeros(len(cells))
     rate, probability = run_em(start, step, lambda old, new: abs(new[0] / old[0] - 1), max_iter=100, tol=1e-6).state
     matches = sum_by(pack.block[cells.b], probability * cells.pairs, pack.blocks)
     pooled = BlockFits.by_em(fit.m.pooled[None], fit.u.pooled[None], np.array([rate]), np.zeros(1), np.ones(1, bool))

@@ -4,15 +4,29 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from sparklink.compare.cells import Cells
 from sparklink.compare.fields import Field, PairScorer
 from sparklink.engines.parcels import column
 from sparklink.errors import InputError
+from sparklink.hashing import hash_values, mix
 from sparklink.models.base import Links
 from sparklink.pipeline.data.shards import NUMBER
 from sparklink.pipeline.data.tables import candidate_table
+from sparklink.records.cleaning.raw import as_text
 from sparklink.segments import Array, numbered, position_in
+
+
+def record_keys(sources: pa.Array | str, ids: pa.Array) -> pa.Array:
+    """One text for each record, such as "a:17", which no record of another file has."""
+    return pc.binary_join_element_wise(sources, as_text(ids), ":")
+
+
+def pair_hashes(first: pa.Array, second: pa.Array) -> Array:
+    """From two records' keys in either order. Results store these, so they must never change."""
+    one, other = hash_values(first), hash_values(second)
+    return (mix(np.minimum(one, other), np.maximum(one, other)) >> np.uint64(1)).view(np.int64)
 
 
 @dataclass(frozen=True)
@@ -70,6 +84,15 @@ class KnownRecords:
     first: pa.Table
     second: pa.Table
     is_match: Array
+    pair: Array
+    """The `pair_hashes` of each."""
+
+    def take(self, rows: Array) -> "KnownRecords":
+        return KnownRecords(self.first.take(rows), self.second.take(rows), self.is_match[rows], self.pair[rows])
+
+    def then(self, other: "KnownRecords") -> "KnownRecords":
+        first, second = pa.concat_tables([self.first, other.first]), pa.concat_tables([self.second, other.second])
+        return KnownRecords(first, second, np.append(self.is_match, other.is_match), np.append(self.pair, other.pair))
 
     @property
     def numbers(self) -> Array:

@@ -58,6 +58,14 @@ def histogram_in(tallies: pa.Table | None, name: str) -> Array:
 
 
 @dataclass(frozen=True)
+class Coverage:
+    combinations: dict[str, int]
+    """The entities in each combination of files."""
+    linked_records: dict[str, int]
+    """Each file's records that are in an entity with another."""
+
+
+@dataclass(frozen=True)
 class Outcome:
     tables: dict[str, Any]
     decisions: Decisions
@@ -67,8 +75,7 @@ class Outcome:
     """For summary.json."""
     fits: list[dict[str, Any]]
     """For model.json."""
-    combinations: dict[str, int]
-    """The entities in each combination of files."""
+    coverage: Coverage
     overlaps: dict[tuple[str, str], Array]
     """For pairs of duplicate-free files, draws of the people in both."""
     next_entity: int

@@ -23,6 +23,8 @@ class Request:
     sources: Sequence[Source]
     seed: int = 0
     known: Source | None = None
+    learn: Source | None = None
+    """Answers that are to correct the model."""
     fitted: dict[str, Any] | None = None
     """A model.json to apply."""
     earlier: Earlier | None = None

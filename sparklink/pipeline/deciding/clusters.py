@@ -34,6 +34,8 @@ class Clustering:
     partitioning: Partitioning
     known: pa.Table
     """Candidates of probability 0 or 1 that the user gave."""
+    answered: pa.Table
+    """Those that the user gave as answers, which are nearly as sure."""
     first_entity: int
     fields: tuple[Field, ...]
     pruning_rule: PruningRule | None
@@ -129,7 +131,8 @@ def _end(config: Clustering, side: str, task: int, inbox: Inbox, numbers: Array)
 
 def _at_a(config: Clustering, duplicate_odds: list[float | None], task: int, inbox: Inbox) -> Iterator[Parcel]:
     parts = [(inbox[str(k)], odds, "scored") for k, odds in enumerate(duplicate_odds) if str(k) in inbox]
-    parts.append((config.known.filter(shard_of(column(config.known, "a")) == task), None, "known"))
+    for kind, given in (("known", config.known), ("answered", config.answered)):
+        parts.append((given.filter(shard_of(column(given, "a")) == task), None, kind))
     if "surplus" in inbox:
         parts.append((_as_candidates(inbox["surplus"]), None, "follows"))
     if "earlier" in inbox and config.partitioning.must_agree:
@@ -146,6 +149,7 @@ def _at_a(config: Clustering, duplicate_odds: list[float | None], task: int, inb
             )
             columns["tie"] = columns["tie"] | tied
         columns |= {name: np.full(len(a), kind == name) for name in ("known", "follows")}
+        columns["answer"] = np.where(columns["probability"] > 0.5, 1, -1).astype(np.int8) * np.int8(kind == "answered")
         yield from scatter("pairs", to_table(**columns, **_end(config, "a", task, inbox, a)), shard_of(b))
 
 
@@ -198,7 +202,8 @@ def _decide(config: Clustering, threshold: float, task: int, inbox: Inbox) -> It
     listed = listed | (together & is_new(pairs))  # Even if it is below the least probability of a candidate.
     found = verdicts.of_entities(config.decision, together=together, probability=probability, known=known)
     link, review = listed & found.link, listed & found.review
-    yield report("unmet", pairs=np.count_nonzero(known & (together != (probability > 0))))
+    outweighed = np.count_nonzero(column(pairs, "answer") == np.where(together, -1, 1))
+    yield report("unmet", known=np.count_nonzero(known & (together != (probability > 0))), answered=outweighed)
     yield Decisions.tally(probability[listed], link[listed], review, int((tie & ~link).sum()) // 2)
 
     pairs, scored = with_columns(pairs, link=link, review=review), column(pairs, "scored")

@@ -9,11 +9,12 @@ import numpy as np
 import pyarrow as pa
 
 from sparklink import hashing
-from sparklink.decide.coverage import count_combinations, name_combinations
+from sparklink.decide.coverage import count_combinations, count_linked, name_combinations
 from sparklink.engines.base import Engine, Port
 from sparklink.engines.parcels import Inbox, Parcel, column, scatter, to_table
+from sparklink.pipeline.data.outcome import Coverage
 from sparklink.pipeline.data.output_columns import common_output_type, output_columns, shown
-from sparklink.pipeline.data.shards import NUMBER, SHARD_SHIFT, File, all_shards, rows_of, shard_of
+from sparklink.pipeline.data.shards import NUMBER, SHARD_SHIFT, File, all_shards, report, rows_of, shard_of
 from sparklink.pipeline.deciding.components import by_component, lowest_connected
 from sparklink.segments import Array, position_in
 
@@ -59,16 +60,21 @@ def _connect(task: int, inbox: Inbox) -> Iterator[Parcel]:
 
 def name_entities(
     engine: Engine, files: Sequence[File], members: Sequence[Port], lineage: Lineage | None = None
-) -> tuple[Any, dict[str, int]]:
+) -> tuple[Any, Coverage]:
     """The table and the counts. `members` give a record `b`, at its shard, its `entity`; any other is its own."""
     output, shards, sources = common_output_type(files), all_shards(files), [file.source for file in files]
     inputs: dict[str, Any] = {str(k): file.outputs for k, file in enumerate(files)} | {"members": members}
     task = partial(_name, sources, output, lineage or Lineage(), shards)
     named = engine.run("decide", task, inputs, shards)
-    counted = engine.collect(engine.defer("decide", _combinations, {"files": named["files"]}, shards), "counts")
+    counted = engine.collect(
+        engine.defer("decide", partial(_combinations, len(files)), {"files": named["files"]}, shards),
+        "counts",
+        "linked",
+    )
     counts = name_combinations(sources, *(column(counted["counts"], name) for name in ("files", "entities")))
+    linked = dict(zip(sources, column(counted["linked"], "records").sum(axis=0).tolist(), strict=True))
     schema = _table("", pa.array([], output), np.zeros(0, np.int64)).schema
-    return engine.table([named["entities"]], schema), counts
+    return engine.table([named["entities"]], schema), Coverage(counts, linked)
 
 
 def _name(
@@ -99,6 +105,9 @@ def _table(source: str, outputs: pa.Array, entity: Array) -> pa.Table:
     )
 
 
-def _combinations(task: int, inbox: Inbox) -> Iterator[Parcel]:
+def _combinations(files: int, task: int, inbox: Inbox) -> Iterator[Parcel]:
     combination, entities = count_combinations(column(inbox["files"], "entity"), column(inbox["files"], "file"))
     yield Parcel("counts", 0, to_table(files=combination, entities=entities))
+    yield report(
+        "linked", records=count_linked(column(inbox["files"], "entity"), column(inbox["files"], "file"), files)
+    )

@@ -11,6 +11,7 @@ from sparklink.compare.fields import Field
 from sparklink.compare.patterns import Classes
 from sparklink.engines.parcels import column
 from sparklink.errors import InputError
+from sparklink.models.core.correction import Correction
 from sparklink.models.core.data import Fit
 from sparklink.models.mixture.adjustment import MixtureAdjustment
 from sparklink.models.mixture.describe import matches_in_words, non_matches_in_words
@@ -49,6 +50,7 @@ def describe_fit(scored: Scored) -> dict[str, Any]:
         "classes": describe_classes(planned),
         "pairing": pilot_result.fit.pairing,
         **pilot_result.fit.adjustment.as_json(link_pass.context.names),
+        **describe_correction(planned),
         "fields": {
             field.name: {"role": field.role, "levels": field.labels, "m": of_m.tolist(), "u": of_u.tolist()}
             | ({"common": field.comparator.common} if isinstance(field.comparator.common, tuple) else {})
@@ -56,6 +58,13 @@ def describe_fit(scored: Scored) -> dict[str, Any]:
             for field, of_m, of_u in zip(link_pass.fields, layout.by_field(m), layout.by_field(u), strict=True)
         },
     }
+
+
+def describe_correction(planned: Planned) -> dict[str, Any]:
+    fit, names = planned.pilot_result.fit, planned.link_pass.context.names
+    if not fit.correction:
+        return {}
+    return {"correction": fit.correction.as_json(names) | {"log_match_rate": fit.log_match_rate}}
 
 
 def describe_classes(planned: Planned) -> list[dict[str, Any]]:
@@ -104,22 +113,26 @@ def fit_of(saved: dict[str, Any], names: Sequence[str]) -> Fit:
         duplicate_rates=(saved["duplicates"][0], saved["duplicates"][1]),
         adjustment=MixtureAdjustment.from_json(saved, names),
         pairing=float(saved.get("pairing", 0.0)),  # Format 1 has none.
+        correction=Correction.from_json(saved["correction"], names) if "correction" in saved else None,
+        log_match_rate=float(saved.get("correction", {}).get("log_match_rate", 0.0)),
+    )
+
+
+def likest_fit(document: dict[str, Any], number: int, sources: Sequence[str]) -> dict[str, Any]:
+    """A pass's saved fit of the same files, or else of the likest ones."""
+    fits = [saved for saved in document["passes"] if saved["pass"] == number]
+    if not fits:
+        raise InputError(f"the saved model has no fit for pass {number}")
+    own = set(sources)
+    return dict(
+        max(fits, key=lambda fit: (set(fit.get("files", ())) == own, len(set(fit.get("files", ()))) == len(own)))
     )
 
 
 def from_saved(document: dict[str, Any], link_pass: Pass, number: int, sources: tuple[str, str]) -> PilotResult:
-    """A pass as its pilot would leave it, from the saved fit of the same files or else of the likest ones."""
+    """A pass as its pilot would leave it."""
     try:
-        fits = [saved for saved in document["passes"] if saved["pass"] == number]
-        if not fits:
-            raise InputError(f"the saved model has no fit for pass {number}")
-        saved = max(
-            fits,
-            key=lambda fit: (
-                set(fit["files"]) == set(sources),
-                len(set(fit["files"])) == len(set(sources)),
-            ),
-        )
+        saved = likest_fit(document, number, sources)
         return _take_up(saved, link_pass, turned=saved["files"][0] != sources[0])
     except (KeyError, TypeError, IndexError) as error:
         raise InputError(f"the saved model is damaged, or is not one of two-file links: it lacks {error}") from None

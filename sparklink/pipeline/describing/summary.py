@@ -44,7 +44,8 @@ def summarise(
         "pairs_compared": sum(one["pairs_compared"] for one in passes),
         **describe_decisions(decisions, float(outcome.matches.mean())),
         "overlap": _interval(outcome.matches),
-        "entities": sum(outcome.combinations.values()),
+        "entities": sum(outcome.coverage.combinations.values()),
+        "linked_records": outcome.coverage.linked_records,
         "seconds": round(seconds, 3),
         "warnings": warnings,
         "classes": passes[0].get("classes", []) if passes else [],
@@ -52,7 +53,7 @@ def summarise(
             name: share for one in reversed(passes) for name, share in sorted(one.get("duplicates", {}).items())
         },
         "coverage": {
-            "entities": outcome.combinations,
+            "entities": outcome.coverage.combinations,
             "population": {
                 f"{x}+{y}": _interval(population_draws(records[x], records[y], overlap, rng))
                 for (x, y), overlap in sorted(outcome.overlaps.items())

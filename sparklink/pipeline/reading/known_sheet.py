@@ -1,66 +1,136 @@
 """Reading and checking a sheet of pairs that the user has judged."""
 
 from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from sparklink.compare.fields import PairScorer
 from sparklink.engines.base import Engine
-from sparklink.engines.parcels import column
 from sparklink.errors import InputError, unknown
-from sparklink.pipeline.data.known import KnownRecords
-from sparklink.pipeline.data.shards import ID, NUMBER, File, find_records
+from sparklink.pipeline.data.known import KnownRecords, pair_hashes, record_keys
+from sparklink.pipeline.data.request import Request
+from sparklink.pipeline.data.shards import ID, File, find_records, shard_of
 from sparklink.records.cleaning.raw import as_text
 from sparklink.records.formats.csv_files import CsvSource
 from sparklink.records.formats.sources import Source
 from sparklink.records.formats.whole_files import ExcelSource
 from sparklink.segments import Array, numbered
+from sparklink.spec.passes import passes_of
 from sparklink.store.spreadsheet import unguarded
 
 MAX_PAIRS = 1_000_000
+MAX_ANSWERS = 20_000
+"""model.json keeps each."""
 
 _ANSWERS = {
     **dict.fromkeys(["1", "true", "yes", "1.0", "y", "match", "link"], 1),
     **dict.fromkeys(["0", "false", "no", "0.0", "n", "non-match", "non-link"], 0),
-    "": -1,
+    **dict.fromkeys(["", "unsure", "?", "skip"], -1),
 }
 
 
-def read_known(
-    engine: Engine, source: Source, files: Sequence[File], repeats: Collection[str], within: bool
-) -> KnownRecords:
-    """From a table of `id_a`, `id_b` and `match`. A row with an empty `match` is undecided.
+@dataclass(frozen=True)
+class Judged:
+    followed: KnownRecords | None
+    """The known pairs, and after them the answers that contradict nothing."""
+    known: int
+    """How many of those are known."""
+    answers: KnownRecords | None
+    """Those that the model is to learn from."""
+    warnings: list[str]
+
+
+def read_judged(
+    engine: Engine, request: Request, files: Sequence[File], repeats: Collection[str], within: bool
+) -> Judged:
+    """From tables of `id_a`, `id_b` and `match`. A row with an empty `match` is undecided.
 
     A record may match several of a file that `repeats`; with `within`, so may a record of that file itself.
+    Known pairs must not contradict each other. Answers may, since people slip: those are learnt from, but not followed.
     """
-    id_a, id_b, verdict = read_verdicts(source)
-    if len(verdict) > MAX_PAIRS:
-        raise InputError(f"{source.label} has more than the limit of {MAX_PAIRS:,} pairs")
-    decided = np.flatnonzero(verdict >= 0)
-    ids, file = pa.concat_arrays([id_a.take(decided), id_b.take(decided)]), _files_of(source, files, len(verdict))
-    file, is_match = file[:, decided], verdict[decided] == 1
-    records = _find(engine, source, files, ids, file.ravel())
-    # Rows of `records`, with the earlier file's first.
-    ends = np.arange(len(records)).reshape(2, -1)
-    ends, file = np.where(file[0] > file[1], ends[::-1], ends), np.sort(file, axis=0)
-    numbers, many = column(records, NUMBER)[ends], np.array([one.source in repeats for one in files])[file]
+    read = partial(_Sheet.read, engine, files=files, repeats=repeats, within=within)
+    known = read(request.known).as_known() if request.known else None
+    answers = read(request.learn).as_answers() if request.learn else None
+    if not answers:
+        return Judged(known, len(known.pair) if known else 0, None, [])
+    both = known.then(answers) if known else answers
+    given = len(both.pair) - len(answers.pair)
+    both = both.take(numbered(both.pair)[1])
+    rows, fields = np.arange(len(both.pair)), passes_of(request.job)[0].fields
+    must_agree = [field for field in fields if field.must_agree]
+    doubtful = np.logical_or(*_rival_matches(both, files, repeats))
+    if must_agree:
+        doubtful |= both.is_match & PairScorer(must_agree, both.first, both.second).conflicts(rows, rows)
+    doubtful[:given] = False
+    warning = f"{doubtful.sum():,} answers of yes contradict another, or `must_agree`, and are left to the model."
+    return Judged(both.take(rows[~doubtful]), given, answers, [warning] if doubtful.any() else [])
 
-    def refuse(wrong: Array, fault: str) -> None:
+
+def _rival_matches(pairs: KnownRecords, files: Sequence[File], repeats: Collection[str]) -> Array:
+    """(2, pairs) Whether each end has another match in a file that can have only one."""
+    numbers = pairs.numbers.reshape(2, -1)
+    file = np.searchsorted([one.shards.stop for one in files], shard_of(numbers), "right")[::-1]
+    counts = pairs.is_match & ~np.array([one.source in repeats for one in files])[file]
+    claim = numbered(numbers.ravel(), file.ravel())[0]
+    return counts & (np.bincount(claim, counts.ravel())[claim] > 1).reshape(2, -1)
+
+
+@dataclass(frozen=True)
+class _Sheet:
+    """The decided rows, each with the earlier file's record first."""
+
+    label: str
+    files: Sequence[File]
+    repeats: Collection[str]
+    pairs: KnownRecords
+    row: Array
+    ids: Array
+    """(2, pairs)"""
+
+    @staticmethod
+    def read(engine: Engine, source: Source, files: Sequence[File], repeats: Collection[str], within: bool) -> "_Sheet":
+        id_a, id_b, verdict = read_verdicts(source)
+        if len(verdict) > MAX_PAIRS:
+            raise InputError(f"{source.label} has more than the limit of {MAX_PAIRS:,} pairs")
+        decided = np.flatnonzero(verdict >= 0)
+        ids = pa.concat_arrays([id_a.take(decided), id_b.take(decided)])
+        file = _files_of(source, files, len(verdict))[:, decided]
+        records = _find(engine, source, files, ids, file.ravel())
+        keys = record_keys(pa.array([one.source for one in files]).take(file.ravel()), ids)
+        ends = np.arange(len(records)).reshape(2, -1)
+        ends, file = np.where(file[0] > file[1], ends[::-1], ends), np.sort(file, axis=0)
+        hashes = pair_hashes(keys.take(ends[0]), keys.take(ends[1]))
+        pairs = KnownRecords(records.take(ends[0]), records.take(ends[1]), verdict[decided] == 1, hashes)
+        sheet = _Sheet(source.label, files, repeats, pairs, decided, ids.to_numpy(zero_copy_only=False)[ends])
+        may_repeat = np.array([one.source in repeats and within for one in files])[file[0]]
+        sheet._refuse(np.equal(*pairs.numbers.reshape(2, -1)), "both ids are of the same record")
+        sheet._refuse((file[0] == file[1]) & ~may_repeat, "both records are in a file that is not under `duplicates`")
+        return sheet
+
+    def _refuse(self, wrong: Array, fault: str) -> None:
         if wrong.any():
-            raise InputError(f"{source.label}, pair {decided[np.argmax(wrong)] + 1}: {fault}")
+            raise InputError(f"{self.label}, pair {self.row[np.argmax(wrong)] + 1}: {fault}")
 
-    refuse(numbers[0] == numbers[1], "both ids are of the same record")
-    refuse((file[0] == file[1]) & ~(many[0] & within), "both records are in a file that is not under `duplicates`")
-    pair, once = numbered(*np.sort(numbers, axis=0))
-    refuse(is_match != is_match[once][pair], "it is given both as a match and as a non-match")
-    for own, other in ((0, 1), (1, 0)):
-        matched = once[is_match[once] & ~many[other, once]]
-        record, distinct = numbered(numbers[own, matched], file[other, matched])
-        if len(distinct) < len(matched):
-            twice = ids[int(ends[own, matched[distinct[np.argmax(np.bincount(record))]]])].as_py()
-            raise InputError(f"{source.label}: the id {twice!r} has two known matches in a file that can have only one")
-    return KnownRecords(records.take(ends[0, once]), records.take(ends[1, once]), is_match[once])
+    def as_known(self) -> KnownRecords:
+        (pair, once), is_match = numbered(self.pairs.pair), self.pairs.is_match
+        self._refuse(is_match != is_match[once][pair], "it is given both as a match and as a non-match")
+        if (rivals := _rival_matches(self.pairs.take(once), self.files, self.repeats)).any():
+            twice = self.ids[:, once][rivals][0]
+            raise InputError(f"{self.label}: the id {twice!r} has two known matches in a file that can have only one")
+        return self.pairs.take(once)
+
+    def as_answers(self) -> KnownRecords:
+        """The last answer about a pair stands."""
+        if not 0 < len(self.row) <= MAX_ANSWERS:
+            raise InputError(
+                f"{self.label} has {len(self.row):,} answers, and learning takes from 1 to {MAX_ANSWERS:,};"
+                " write yes or no under match"
+            )
+        return self.pairs.take(np.sort(len(self.row) - 1 - numbered(self.pairs.pair[::-1])[1]))
 
 
 def _files_of(source: Source, files: Sequence[File], pairs: int) -> Array:

@@ -1,7 +1,7 @@
 """The samplers' stage: each task runs the model on one pack of blocks."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from time import perf_counter
 from typing import Any
@@ -17,6 +17,7 @@ from sparklink.engines.parcels import Inbox, Parcel, column, from_table, scatter
 from sparklink.hashing import MISSING
 from sparklink.models.base import Model, ModelContext
 from sparklink.models.core.data import Fit, Pack, Posterior
+from sparklink.models.saved import SavedModel
 from sparklink.pipeline.data.shards import shard_of
 from sparklink.pipeline.data.tables import candidate_table
 from sparklink.pipeline.scoring.block_fits import describe_blocks
@@ -52,9 +53,12 @@ def _sample(config: Inference, task: int, inbox: Inbox) -> Iterator[Parcel]:
         return
     start = perf_counter()
     pack, numbers, blocks, known = _pack(config, inbox)
-    posterior = config.model.infer(
-        config.context, pack, config.fit, config.pooled, np.random.default_rng([config.seed, config.number, task])
-    )
+    rng, fit = np.random.default_rng([config.seed, config.number, task]), config.fit
+    posterior = config.model.infer(config.context, pack, fit, config.pooled, rng)
+    if fit.is_corrected:
+        taught = fit.taught(pack.cells.pattern, pack.log_ratio, pack.n_a[pack.block[pack.cells.b]])
+        pack = replace(pack, log_ratio=pack.log_ratio + taught)
+        posterior = SavedModel.of(config.model).at_rates(config.context, pack, fit, posterior.blocks.match_rate, rng)
     yield from _candidates(config, pack, numbers, known, posterior)
     if posterior.draws:
         rows = np.concatenate(posterior.draws)

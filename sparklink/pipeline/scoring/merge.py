@@ -14,7 +14,7 @@ from sparklink.compare.fields import conflicts
 from sparklink.engines.base import Engine, Port, Stage
 from sparklink.engines.parcels import Inbox, Parcel, column, from_table, scatter, to_table
 from sparklink.models.base import Links, Requirements
-from sparklink.models.core.data import Adjustment
+from sparklink.models.core.data import Fit
 from sparklink.models.core.link_choices import safe_exp
 from sparklink.models.core.record_specific_u import term_frequency_adjustment, without_own_matches
 from sparklink.models.mcmc.moves import messages
@@ -33,7 +33,7 @@ class Merge:
     comparison: Comparison
     prune: float
     requirements: Requirements
-    adjustment: Adjustment
+    fit: Fit
     covariates: Callable[[pa.Table], Array] | None
     known: Known
     links: Links
@@ -95,10 +95,14 @@ def _merge(config: Merge, task: int, inbox: Inbox) -> Iterator[Parcel]:
         tf_adjustment = term_frequency_adjustment(layout, pruning_rule.u, level_counts, record, heads.pattern, pairwise)
     # A cell that some chunk may have dropped is dropped here too, and as there, so chunking changes nothing.
     in_every_chunk = safe_exp(pooled + np.maximum(tf_adjustment, 0)) * scale[record] >= pruning_rule.floor
-    adjusted = pooled + tf_adjustment + config.adjustment.log_factor(layout, by_row, pooled, tf_adjustment, n_a[record])
+    adjusted = (
+        pooled + tf_adjustment + config.fit.adjustment.log_factor(layout, by_row, pooled, tf_adjustment, n_a[record])
+    )
     log_ratio = np.where(in_every_chunk, adjusted, pooled)
+    taught = config.fit.taught(heads.pattern, log_ratio, n_a[record]) * in_every_chunk
     odds = safe_exp(log_ratio) * scale[record] * ~conflicts(comparison.fields, heads.pattern, config.same_source)
-    names = prune(record, odds, heads.pairs, cells.named, config.prune, config.requirements.pairwise)
+    best_odds = odds * safe_exp(np.maximum(taught, 0))
+    names = prune(record, best_odds, heads.pairs, cells.named, config.prune, config.requirements.pairwise)
     names[odds == 0] = 0
     names[known[cells.firsts]] = 1
     pruned_mass = (
@@ -107,6 +111,7 @@ def _merge(config: Merge, task: int, inbox: Inbox) -> Iterator[Parcel]:
     ) / scale
     rows, cell = ranges(cells.firsts, names), owners(names)
     cells, record, log_ratio, known = cells.take(rows), record[cell], log_ratio[cell], known[rows]
+    taught = taught[cell]
 
     block, key = np.full(len(numbers), EVERYTHING), pa.repeat("", len(numbers))
     if are_disjoint(comparison.rules):
@@ -127,7 +132,7 @@ def _merge(config: Merge, task: int, inbox: Inbox) -> Iterator[Parcel]:
     sampled = np.flatnonzero(n_a[record])
     yield from scatter("cells", to_table(**vars(cells), log_ratio=log_ratio, known=known), to[record[sampled]], sampled)
     if config.link_odds is not None:
-        odds = np.minimum(safe_exp(log_ratio) * config.link_odds / np.maximum(n_a[record], 1), 1e13)
+        odds = np.minimum(safe_exp(log_ratio + taught) * config.link_odds / np.maximum(n_a[record], 1), 1e13)
         serious = np.flatnonzero(odds > 1e-3)
         table = to_table(a=cells.a, task=to[record].astype(np.int32), claim=messages(record, odds, others=1.0))
         yield from scatter("messages", table, shard_of(cells.a[serious]), serious)

@@ -127,7 +127,7 @@ def score_pass(engine: Engine, job: Job, planned: Planned, known: Known, number:
         comparison,
         prune,
         requirements,
-        fit.adjustment,
+        fit,
         covariates,
         known,
         context.links,

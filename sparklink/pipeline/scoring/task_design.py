@@ -26,6 +26,8 @@ USUAL_ROWS = 20.0
 """Taken for a record's rows where there is no pilot to go by."""
 
 NAME_ALL_ABOVE = 0.01
+CORRECTION_ALLOWANCE = 300.0
+"""How much lower the floor is where answers correct the model, since they may raise pairs that it wrote off."""
 TERM_FREQUENCY_ALLOWANCE = 30.0
 """How much lower the floor is when a chunk cannot know how rare a record's values are."""
 
@@ -49,15 +51,17 @@ def design_comparison(
     requirements, context, fit, rules = link_pass.requirements, link_pass.context, pilot_result.fit, link_pass.rules
     level_counts = counts_own_levels(link_pass, rules)
     rate = float(np.clip(fit.match_rate, LOWEST_RATE, HIGHEST_RATE))
+    allowance = CORRECTION_ALLOWANCE if fit.is_corrected else 1
     pruning_rule = PruningRule(
         fit.m,
         fit.u,
         prior_odds=rate / (1 - rate),
         floor=pruning(job, blocks_by_rule)
+        / allowance
         / (TERM_FREQUENCY_ALLOWANCE if requirements.record_specific_u and not level_counts else 1),
         record_specific_u=level_counts,
         max_ids=job.sei or ALL_IDS,
-        name_all_above=NAME_ALL_ABOVE if requirements.pairwise else np.inf,
+        name_all_above=NAME_ALL_ABOVE / allowance if requirements.pairwise else np.inf,
         seed=seed,
     )
     megabytes = job.limits.task_memory_mb - _PROCESS_MB

@@ -9,10 +9,10 @@ import numpy as np
 import pyarrow as pa
 
 from sparklink.decide.clustering import file_bits
-from sparklink.engines.base import Engine
+from sparklink.engines.base import Engine, Stage
 from sparklink.engines.parcels import Inbox, Parcel, column
 from sparklink.models.base import Links
-from sparklink.pipeline.data.known import Known, KnownRecords
+from sparklink.pipeline.data.known import Known
 from sparklink.pipeline.data.outcome import Outcome, not_below
 from sparklink.pipeline.data.output_columns import common_output_type
 from sparklink.pipeline.data.request import Request
@@ -20,25 +20,30 @@ from sparklink.pipeline.data.shards import File, all_shards
 from sparklink.pipeline.data.tables import PairFormat
 from sparklink.pipeline.deciding import entity_ids
 from sparklink.pipeline.deciding.clusters import Candidates, Clustering, form_entities
-from sparklink.pipeline.deciding.entity_pairs import Partitioning
+from sparklink.pipeline.deciding.entity_pairs import Partitioning, with_columns
 from sparklink.pipeline.describing.link_checks import check_links
-from sparklink.pipeline.describing.model_file import describe_fit
+from sparklink.pipeline.describing.model_file import describe_correction, describe_fit
 from sparklink.pipeline.describing.pass_summary import describe_pass, warnings_of
 from sparklink.pipeline.reading.earlier_result import Continued, split_by_earlier
 from sparklink.pipeline.reading.identical import Identical, find_identical, without_surplus
-from sparklink.pipeline.reading.known_sheet import read_known
+from sparklink.pipeline.reading.known_sheet import Judged, read_judged
 from sparklink.pipeline.reading.subsets import comparable
 from sparklink.pipeline.scoring.block_fits import BLOCKS
-from sparklink.pipeline.scoring.one_pass import Scored, score_pass
+from sparklink.pipeline.scoring.learning import score_taught
+from sparklink.pipeline.scoring.one_pass import Scored
 from sparklink.pipeline.workflows.planning import plan_comparison
 from sparklink.spec.passes import Pass, passes_of
 
+ANSWER_DOUBT = 1e-5
+"""In an entity an answer is one strong witness, which many others can outweigh. Were it certain, one slip could join or
+split two large entities."""
 MERGES = pa.schema({"entity": pa.int64(), "into": pa.int64()})
 
 
 def link_many(engine: Engine, request: Request, files: Sequence[File]) -> Outcome:
     job, (link_pass,) = request.job, passes_of(request.job)
-    known = read_known(engine, request.known, files, job.duplicates, within=True) if request.known else None
+    judged = read_judged(engine, request, files, job.duplicates, within=True)
+    known = judged.followed
     exempt = known.numbers if known else np.zeros(0, np.int64)
     continued = split_by_earlier(engine, request.earlier, files, job.duplicates, exempt) if request.earlier else None
     new = [comparable(engine, file) for file in (continued.new if continued else files)]
@@ -47,15 +52,13 @@ def link_many(engine: Engine, request: Request, files: Sequence[File]) -> Outcom
     old = without_surplus(engine, continued.old, continued.identical) if continued else []
     old = [comparable(engine, file) for file in old]
 
-    scored = []
-    for a, b, its in comparisons(request, link_pass, new, old):
-        planned = plan_comparison(engine, request, its, 1, a, b)
-        # No comparison scores a known pair, in either order; they join the candidates in the clustering.
-        pairs = (known.seen_as(planned.link_pass.fields, False) if known else Known.nothing()).in_both_orders()
-        scored.append(score_pass(engine, job, planned, pairs.without_matches(keep_pairs=True), 1, request.seed))
-
+    plans = [plan_comparison(engine, request, its, 1, a, b) for a, b, its in comparisons(request, link_pass, new, old)]
+    # No comparison scores a known pair, in either order; they join the candidates in the clustering.
+    seen = [known.seen_as(planned.link_pass.fields, False) if known else Known.nothing() for planned in plans]
+    skipped = [pairs.in_both_orders().without_matches(keep_pairs=True) for pairs in seen]
+    scored = score_taught(engine, job, plans, skipped, judged.answers, 1, request.seed)
     found = [Candidates(scored_pass.sampled["candidates"], _duplicate_odds(scored_pass)) for scored_pass in scored]
-    outcome = into_entities(engine, request, files, found, scored, continued, known, identical)
+    outcome = into_entities(engine, request, files, found, scored, continued, judged, identical)
     rng = np.random.default_rng(request.seed)
     draws = [rng.choice(scored_pass.matches(rng), 2000) for scored_pass in scored]
     matches = np.maximum(np.sum([np.zeros(2000), *draws], axis=0) + outcome.matches, 0)
@@ -73,18 +76,32 @@ def link_many(engine: Engine, request: Request, files: Sequence[File]) -> Outcom
         ),
         matches=not_below(matches, outcome.decisions.expected_right),
         passes=[describe_pass(scored_pass) for scored_pass in scored],
-        fits=request.fitted["passes"] if request.fitted else [describe_fit(scored_pass) for scored_pass in scored],
+        fits=_fits(request, scored),
         overlaps={
             (min(sources), max(sources)): its
             for scored_pass, its in zip(scored, draws, strict=True)
             if scored_pass.planned.link_pass.context.links == "one-to-one" and not continued
             for sources in [(scored_pass.planned.a.source, scored_pass.planned.b.source)]
         },
-        warnings=outcome.warnings
+        warnings=judged.warnings
+        + outcome.warnings
         + [
             label + text for label, scored_pass in zip(labels, scored, strict=True) for text in warnings_of(scored_pass)
         ],
     )
+
+
+def _fits(request: Request, scored: Sequence[Scored]) -> list[dict[str, Any]]:
+    """A saved model stays as it was, but for what new answers have taught it."""
+    if not request.fitted:
+        return [describe_fit(scored_pass) for scored_pass in scored]
+    if not (request.learn and scored):
+        return list(request.fitted["passes"])
+    taught = {frozenset((one.planned.a.source, one.planned.b.source)): one.planned for one in scored}
+    return [
+        saved | describe_correction(taught.get(frozenset(saved["files"]), scored[0].planned))
+        for saved in request.fitted["passes"]
+    ]
 
 
 def comparisons(
@@ -116,7 +133,7 @@ def into_entities(
     found: Sequence[Candidates],
     scored: Sequence[Scored] = (),
     continued: Continued | None = None,
-    known: KnownRecords | None = None,
+    judged: Judged | None = None,
     identical: Identical | None = None,
 ) -> Outcome:
     """Cluster the candidates. The outcome still lacks all that describes the models, and their matches."""
@@ -126,7 +143,11 @@ def into_entities(
     pair_format = PairFormat(
         (output, output), False, names, names, link_pass.layout, 1, len(files) > 1, of_entities=True
     )
-    certain = known.seen_as(fields, False) if known else Known.nothing()
+    told = (judged.followed.seen_as(fields, False) if judged and judged.followed else Known.nothing()).in_order()
+    rule = scored[0].planned.comparison.counting.pruning_rule if scored else None
+    known, pairs = judged.known if judged else 0, told.as_candidates(np.zeros(len(told.a)))
+    weight = rule.log_ratio(link_pass.layout, told.pattern[known:]) if rule else np.zeros(len(pairs) - known)
+    chance = np.where(told.is_match[known:], 1 - ANSWER_DOUBT, ANSWER_DOUBT)
     partitioning = Partitioning(
         file_of_shard=np.concatenate([np.full(len(file.shards), k) for k, file in enumerate(files)]),
         sources=tuple(file.source for file in files),
@@ -141,10 +162,11 @@ def into_entities(
     config = Clustering(
         decision=link_pass.decision,
         partitioning=partitioning,
-        known=certain.in_order().as_candidates(np.zeros(len(certain.a))),
+        known=pairs.slice(0, known),
+        answered=with_columns(pairs.slice(known), probability=chance, weight=weight),
         first_entity=first,
         fields=fields,
-        pruning_rule=scored[0].planned.comparison.counting.pruning_rule if scored else None,
+        pruning_rule=rule,
     )
     about = {"copies": [one.kept for one in (identical, continued.identical if continued else None) if one]}
     about |= {"earlier": [continued.members]} if continued else {}
@@ -156,10 +178,7 @@ def into_entities(
     warnings = list(check_links(engine, scored[0].planned, stage)) if scored else []
     if identical and identical.surplus_count:
         more["surplus_copies"] = identical.surplus_count
-    if known and (unmet := engine.collect(stage, "unmet").get("unmet")) and (count := column(unmet, "pairs").sum()):
-        warnings.append(
-            f"{count:,} known pairs could not be followed: they contradict each other, an entity or `duplicates`."
-        )
+    warnings += _unmet(engine, stage) if len(pairs) else []
     if continued:
         merges = engine.collect(stage, "merges").get("merges", MERGES.empty_table())
         retired, tables["merges"] = (
@@ -172,11 +191,17 @@ def into_entities(
         more["batch"] = {"new_records": {file.source: file.count for file in continued.new}, "merges": len(merges)}
         if continued.gone:
             warnings.append(f"{continued.gone:,} records of the earlier result are not in the files, and are left out.")
-    tables["entities"], combinations = entity_ids.name_entities(
-        engine, files, members, entity_ids.Lineage(first, retired)
-    )
+    tables["entities"], coverage = entity_ids.name_entities(engine, files, members, entity_ids.Lineage(first, retired))
     added, unused = np.full(1, formed.added), entity_ids.first_unused(files, first)
-    return Outcome(tables, formed.decisions, added, [], [], combinations, {}, unused, warnings, more)
+    return Outcome(tables, formed.decisions, added, [], [], coverage, {}, unused, warnings, more)
+
+
+def _unmet(engine: Engine, stage: Stage) -> Iterator[str]:
+    unmet = engine.collect(stage, "unmet")["unmet"]
+    if count := column(unmet, "known").sum():
+        yield f"{count:,} known pairs could not be followed: they contradict each other, an entity or `duplicates`."
+    if count := column(unmet, "answered").sum():
+        yield f"{count:,} answers are outweighed by the other records of their entities; `known` would force them."
 
 
 def _memberships(task: int, inbox: Inbox) -> Iterator[Parcel]:

@@ -16,10 +16,11 @@ from sparklink.pipeline.deciding.links import Decided, Deciding, all_passes, dec
 from sparklink.pipeline.describing.link_checks import check_links
 from sparklink.pipeline.describing.model_file import describe_fit
 from sparklink.pipeline.describing.pass_summary import describe_pass, warnings_of
-from sparklink.pipeline.reading.known_sheet import read_known
+from sparklink.pipeline.reading.known_sheet import read_judged
 from sparklink.pipeline.reading.subsets import comparable, subset
 from sparklink.pipeline.scoring.block_fits import BLOCKS
-from sparklink.pipeline.scoring.one_pass import Scored, score_pass
+from sparklink.pipeline.scoring.learning import score_taught
+from sparklink.pipeline.scoring.one_pass import Scored
 from sparklink.pipeline.workflows.planning import plan_comparison
 from sparklink.segments import Array
 from sparklink.spec.job import Job
@@ -29,7 +30,7 @@ from sparklink.spec.passes import Pass, passes_of
 def link_two(engine: Engine, request: Request, files: Sequence[File]) -> Outcome:
     job, passes, swapped = request.job, passes_of(request.job), is_swapped(request.job, *files)
     repeats = [name for name, word in zip("ab", job.links.split("-to-"), strict=True) if word == "many"]
-    known_records = read_known(engine, request.known, files, repeats, within=False) if request.known else None
+    judged = read_judged(engine, request, files, repeats, within=False)
     all_fields = tuple(dict.fromkeys(name for link_pass in passes for name in link_pass.context.names))
     outputs = files[swapped].output, files[not swapped].output
 
@@ -37,19 +38,20 @@ def link_two(engine: Engine, request: Request, files: Sequence[File]) -> Outcome
     scored: list[Scored] = []
     decided: list[Decided] = []
     draws: list[Port] = []
-    warnings = []
+    warnings = list(judged.warnings)
     for number, link_pass in enumerate(passes, 1):
         a, b = files_of_pass(engine, link_pass, compared, swapped, decided)
         if not (a.count and b.count):
             warnings.append(f"Pass {number} was skipped: one of the files has no records left for it.")
             continue
         planned = plan_comparison(engine, request, link_pass, number, a, b)
-        known = known_records.seen_as(planned.link_pass.fields, swapped) if known_records else Known.nothing()
+        known = judged.followed.seen_as(planned.link_pass.fields, swapped) if judged.followed else Known.nothing()
         known = known if not scored else known.without_matches()
         pair_format = PairFormat(
             outputs, swapped, all_fields, tuple(link_pass.context.names), link_pass.layout, number, with_sources=False
         )
-        scored.append(scored_pass := score_pass(engine, job, planned, known, number, request.seed))
+        (scored_pass,) = score_taught(engine, job, [planned], [known], judged.answers, number, request.seed)
+        scored.append(scored_pass)
         weight = scored_pass.planned.comparison.counting.pruning_rule.log_ratio(link_pass.layout, known.pattern)
         certain = known.as_candidates(weight).filter(known.is_match)
         deciding = Deciding(
@@ -71,7 +73,7 @@ def link_two(engine: Engine, request: Request, files: Sequence[File]) -> Outcome
     decisions, members = whole.decisions, [one.stage["linked"] for one in decided]
     if job.links == "many-to-many":
         members = entity_ids.connect(engine, files, members, decisions.count)
-    named, combinations = entity_ids.name_entities(engine, files, members)
+    named, coverage = entity_ids.name_entities(engine, files, members)
     tables = {
         "links": engine.table([one.stage["links"] for one in decided], pair_format.schema("links")),
         "candidates": engine.table([whole.stage["candidates"]], pair_format.schema("candidates")),
@@ -90,7 +92,7 @@ def link_two(engine: Engine, request: Request, files: Sequence[File]) -> Outcome
             for scored_pass, one in zip(scored, decided, strict=True)
         ],
         fits=[describe_fit(scored_pass) for scored_pass in scored],
-        combinations=combinations,
+        coverage=coverage,
         overlaps={("a", "b"): matches} if job.links == "one-to-one" else {},
         next_entity=entity_ids.first_unused(files),
         warnings=warnings,

@@ -1,0 +1,74 @@
+"""Taking a little from a large table, in one pass and in memory that does not grow with the table."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from sparklink.engines.parcels import Parcel, unpack
+from sparklink.engines.session import users_errors
+from sparklink.records.formats.sources import LocalSource, Source, SparkSource
+
+Sieve = Callable[[pa.Table], pa.Table]
+"""From a batch of rows to what is wanted of it. On Spark it runs in the executors."""
+
+ROW = "row number"
+"""The column that a sieve gets, if it asks, with each row's number from 0."""
+
+
+def sift(
+    source: Source, columns: Sequence[str], sieve: Sieve, *, thin: Sieve | None = None, numbered: bool = False
+) -> pa.Table | None:
+    """What the sieve keeps of all batches; None if there is no row. `thin` is applied whenever parts are joined."""
+    if isinstance(source, LocalSource):
+        return _joined(map(sieve, _numbered(source.batches(columns), 0 if numbered else None)), thin)
+    assert isinstance(source, SparkSource)
+    rows, starts = source.chosen(columns), None
+    with source.failures(), users_errors():
+        if numbered:
+            sizes = pd.DataFrame(rows.mapInArrow(_count, "part long, size long").collect(), columns=["part", "size"])
+            sizes = sizes.set_index("part")["size"].sort_index()
+            starts = (sizes.cumsum() - sizes).to_dict()
+        parts = rows.mapInArrow(partial(_sift_partition, columns, sieve, thin, starts), "payload binary")
+        return _joined((unpack(row.payload) for row in parts.collect()), thin)
+
+
+def _numbered(batches: Iterable[pa.Table], start: int | None) -> Iterator[pa.Table]:
+    for batch in filter(len, batches):
+        yield batch if start is None else batch.append_column(ROW, [np.arange(start, start + len(batch))])
+        start = None if start is None else start + len(batch)
+
+
+def _joined(parts: Iterable[pa.Table], thin: Sieve | None) -> pa.Table | None:
+    kept: list[pa.Table] = []
+    for part in parts:
+        kept.append(part)
+        kept = [thin(pa.concat_tables(kept, promote_options="permissive"))] if thin else kept
+    return pa.concat_tables(kept, promote_options="permissive").combine_chunks() if kept else None
+
+
+def _partition() -> int:
+    from pyspark import TaskContext
+
+    context = TaskContext.get()
+    assert context
+    return context.partitionId()
+
+
+def _count(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    yield pa.record_batch([[_partition()], [sum(map(len, batches))]], names=["part", "size"])
+
+
+def _sift_partition(
+    columns: Sequence[str],
+    sieve: Sieve,
+    thin: Sieve | None,
+    starts: dict[int, int] | None,
+    batches: Iterable[pa.RecordBatch],
+) -> Iterator[pa.RecordBatch]:
+    tables = (pa.table(batch.columns, names=list(columns)) for batch in batches)
+    kept = _joined(map(sieve, _numbered(tables, starts[_partition()] if starts else None)), thin)
+    for payload in () if kept is None else Parcel("", 0, kept).payloads():
+        yield pa.record_batch([[payload]], names=["payload"])
