@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import sparklink
-from benchmarks.data import DataSet, Row, Shelf, main
+from benchmarks.data import DataSet, Row, Shelf, main, read
 from benchmarks.scoring import Score, score
 
 REAL = ("baseball", "dblp_acm", "abt_buy", "amazon_google", "patents", "cora", "shiw_italy", "shiw_households")
@@ -79,8 +79,11 @@ def audits(shelf: Shelf) -> Iterator[Row]:
     for data in shelf.each(*REAL, *GENERATED[:3]):
         yield _audited(data.name, _run(data), data.truth)
     for data in shelf.each("abt_buy"):
-        blind = {"id": "rec_id", "fields": {"name": {"compare": "jaro_winkler"}}}
-        yield _audited("abt_buy, by Jaro-Winkler alone", _run(data, job=blind), data.truth)
+        stacked = sparklink.dedupe(pd.concat(map(read, data.files)))
+        yield _audited("bad: abt_buy as one file", stacked, data.truth)
+    for data in shelf.each("dblp_acm"):
+        blocked = _run(data, settings={"blocking": [["authors"]]})
+        yield _audited("bad: dblp_acm blocked on authors", blocked, data.truth)
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ answers. The figures' intervals are the quantiles of draws from these.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,9 +22,9 @@ from sparklink.segments import Array
 DRAWS = 20_000
 PRIOR_ERRORS = 0.5
 """Jeffreys' half an error, and half a right pair. The strata of links share the error, and so do the others."""
-BEYOND = 2.0
-"""The matches beyond the frame are taken to be from none to this many times those of its outermost ring."""
-_OUTERMOST = len(GUESSED_ERRORS) - 1
+BEYOND = 1.5
+"""For the lower bound, the missed matches beyond the frame are from none to this many times those in it. A result that
+misses many near pairs misses far ones too: on the public sets, up to about as many again."""
 
 
 @dataclass(frozen=True)
@@ -73,6 +73,7 @@ def estimate(linkage: Linkage, rows: Sequence[tuple[Ticket, int]]) -> Audit:
     is_link, (links, others) = sheet["stratum"] < LINK_STRATA, sheet[["links", "others"]].iloc[0]
     errors = sheet.assign(wrong=sheet["verdict"] == np.where(is_link, 0, 1), reached=sheet["place"] < reached)
     false, missed = _Errors.of(errors[is_link], links), _Errors.of(errors[~is_link], others)
+    missed = replace(missed, most=missed.most + missed.estimate * np.random.default_rng(1).uniform(0, BEYOND, DRAWS))
     figures: dict[str, Any] = {}
     for name in ("precision", "recall"):
         point, worst, best = (
@@ -115,18 +116,16 @@ class _Errors:
             for draws, more in ((found.fewest, 0), (found.most, skipped)):
                 right = max(weight + skipped - wrong - more, 0)
                 rate = rng.beta(prior + (wrong + more) / each, PRIOR_ERRORS + right / each, DRAWS)
-                beyond = BEYOND * rng.random(DRAWS) * (stratum == _OUTERMOST and wrong > 0)
-                draws += (told["wrong"].sum() + rng.binomial(rest, rate)) * (1 + beyond)
+                draws += told["wrong"].sum() + rng.binomial(rest, rate)
         return found
 
 
 def _limits(figures: dict[str, Any], sheet: pd.DataFrame, others: float, taught: int) -> Iterator[str]:
     yield (
         f"Missed matches were sought among about {others:,.0f} unlinked pairs: the model's candidates, and records'"
-        " nearest others by plain text. A true pair that resembles nothing cannot be drawn."
+        " nearest others by plain text. A true pair that resembles nothing cannot be drawn, so the recall leans high;"
+        f" its lower bound allows for up to {BEYOND:g} such pairs for each missed one that could be."
     )
-    if (sheet["wrong"] & (sheet["stratum"] == _OUTERMOST)).any():
-        yield "Even the least alike of those pairs hold matches, so more lie beyond. The lower bound allows for some."
     if figures["skipped"]:
         yield (
             f"{figures['skipped']:,} pairs were skipped or unsure. The estimates leave them out; the lower bounds take"

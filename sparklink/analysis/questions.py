@@ -12,6 +12,7 @@ import pandas as pd
 
 from sparklink.analysis.audit_estimates import estimate
 from sparklink.analysis.input_records import InputRecords
+from sparklink.analysis.review import keys_in, side_by_side
 from sparklink.analysis.teaching import Teacher
 from sparklink.analysis.tickets import TICKET, Ticket
 
@@ -34,6 +35,11 @@ class Questions(ABC):
 
     def first(self) -> pd.DataFrame:
         return self.possible
+
+    def sheet(self) -> pd.DataFrame:
+        """Of the first round."""
+        pairs = self.first()
+        return side_by_side(self.records.linkage, pairs, self.records.values(keys_in(pairs)))
 
     def more(self, replies: Replies) -> pd.DataFrame:
         """The next round, once all pairs so far have a reply."""

@@ -16,7 +16,7 @@ from sparklink.analysis.input_records import written
 from sparklink.analysis.linkage import Linkage, text_of
 from sparklink.analysis.lookup import hashes_of
 from sparklink.analysis.questions import USUAL_LIMITS, AuditSample, Questions, TeachingRounds, UndecidedPairs
-from sparklink.analysis.review import keys_in, side_by_side, undecided
+from sparklink.analysis.review import undecided
 from sparklink.analysis.teaching import Teacher
 from sparklink.analysis.truth import read_truth
 from sparklink.api.inputs import input_files, input_records, open_sheet
@@ -110,9 +110,7 @@ def review(
             most, for `learn`. ``"audit"``: a probability sample with no scores, for ``evaluate(audit=)``.
         seed: For the random choice of pairs to teach or audit.
     """
-    questions = questions_for(result, purpose, limit, seed, files)
-    pairs = questions.first()
-    return side_by_side(questions.records.linkage, pairs, questions.records.values(keys_in(pairs)))
+    return questions_for(result, purpose, limit, seed, files).sheet()
 
 
 def questions_for(

@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from sparklink.cli import linking, results, simulating
+from sparklink.cli import linking, results, reviewing, simulating
 from sparklink.cli.scheduling import Rejected
 from sparklink.cli.screen import json_line
 from sparklink.errors import InputError, printable
@@ -25,7 +25,7 @@ for command in (
     results.report,
     results.explain,
     results.evaluate,
-    results.review,
+    reviewing.review,
     results.decide,
     simulating.simulate,
     simulating.demo,

@@ -5,6 +5,8 @@ from typing import Annotated
 
 import typer
 
+from sparklink.errors import InputError
+
 Files = Annotated[
     list[str], typer.Argument(metavar="FILE...", help="Paths, or on Spark also tables.", show_default=False)
 ]
@@ -58,3 +60,21 @@ MinLinkRate = Annotated[
 StopAfter = Annotated[
     str | None, typer.Option("--stop-after", metavar="STAGE", help="Stop after pilot, compare, merge or sample.")
 ]
+Folder = Annotated[str, typer.Argument(metavar="DIR", help="A finished result.", show_default=False)]
+Inputs = Annotated[
+    list[str] | None, typer.Option("--file", metavar="FILE", help="Each input file in order, if they have moved.")
+]
+Html = Annotated[Path | None, typer.Option("--html", metavar="FILE", help="Also write a page with the charts.")]
+Replace = Annotated[bool, typer.Option("--overwrite", help="Replace files that exist.")]
+AuditSheet = Annotated[
+    str | None, typer.Option("--audit", metavar="FILE", help="A sheet from review --purpose audit, with its answers.")
+]
+
+
+def check_free(path: Path | None, overwrite: bool) -> None:
+    if path and path.is_dir():
+        raise InputError(f"{path} is a folder; name a file")
+    if path and path.exists() and not overwrite:
+        raise InputError(f"{path} exists; choose another name, or replace it with --overwrite")
+    if path and not path.parent.is_dir():
+        raise InputError(f"{path} cannot be written: there is no folder {path.parent}")

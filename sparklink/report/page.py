@@ -18,11 +18,13 @@ class Page:
 
     title: str
     body: str
+    policy: str = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
+    """What a browser lets it load and run."""
 
     @property
     def html(self) -> str:
         """As a whole document."""
-        return _templates().get_template("document.html").render(title=self.title, body=self.body)
+        return _templates().get_template("document.html").render(vars(self))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         Path(path).expanduser().write_text(self.html, encoding="utf-8")

@@ -1,9 +1,11 @@
 """CSV for a spreadsheet, which would run a cell that looks like a formula."""
 
 import codecs
+import os
 from collections.abc import Iterable
 from pathlib import Path
 
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
@@ -41,3 +43,15 @@ def _cells(values: pa.Array) -> pa.Array:
     if pa.types.is_nested(values.type):
         values = pa.array([None if value is None else str(value) for value in values.to_pylist()], pa.string())
     return pc.if_else(values.is_null(), pa.scalar(None, pa.string()), guarded(as_text(values)))
+
+
+def write_frame(path: Path, frame: pd.DataFrame) -> None:
+    """The file is whole at every moment, and on the disk when this returns."""
+    table, unfinished = pa.Table.from_pandas(frame, preserve_index=False), path.with_name(f".{path.name}.part")
+    try:
+        write_csv(unfinished, table.schema, table.to_batches())
+        with unfinished.open("r+b") as file:
+            os.fsync(file.fileno())
+        unfinished.replace(path)
+    finally:
+        unfinished.unlink(missing_ok=True)

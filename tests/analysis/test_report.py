@@ -62,12 +62,14 @@ def test_markup_stays_text(pages):
         assert "&lt;img src=&#34;x&#34; onerror=&#34;console.log(1)&#34;&gt;{{ 7*7 }}" in page.html
 
 
+def chromium():
+    found = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
+    return found or pytest.skip("Chromium is not installed")
+
+
 def opened(path):
     """The page as Chromium has it, its console, and the addresses that the page asked for."""
-    browser = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
-    if not browser:
-        pytest.skip("Chromium is not installed")
-    log = path.with_suffix(".json")
+    browser, log = chromium(), path.with_suffix(".json")
     flags = ["--headless", "--no-sandbox", "--disable-gpu", "--enable-logging=stderr", f"--log-net-log={log}"]
     flags += ["--host-resolver-rules=MAP * ~NOTFOUND", "--no-proxy-server", f"--user-data-dir={path}.profile"]
     done = subprocess.run([browser, *flags, "--dump-dom", path.as_uri()], capture_output=True, text=True, timeout=120)

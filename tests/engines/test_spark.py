@@ -6,12 +6,14 @@ import yaml
 
 import sparklink
 from benchmarks.firms import simulate_firms
+from benchmarks.review import answered
 from sparklink.cli.main import run
 from sparklink.engines.spark import SparkEngine
 from sparklink.pipeline.reading import read
 from sparklink.simulation.files import simulate
 from sparklink.simulation.scenario import Scenario
-from tests.truth import table
+from tests.models.test_awkward import HOME, NAME, with_look_alikes
+from tests.truth import score_entities, table
 
 pytestmark = [pytest.mark.xdist_group("spark"), pytest.mark.filterwarnings("ignore::FutureWarning")]
 
@@ -225,3 +227,18 @@ def test_lists_parts_placeholders_and_must_agree_on_spark(spark, people, job):
     assert here.summary["set_aside"]["a"]["placeholders"] == 20
     assert table(there.entities) == table(here.entities)
     assert table(there.links) == table(here.links) != []
+
+
+def test_teaching_and_auditing_on_spark(spark):
+    file, truth = with_look_alikes([*NAME, "sex", *HOME])
+    file = file.astype(object).where(file.notna(), None)
+    first = sparklink.dedupe(file, engine="local")
+    sheet = answered(sparklink.review(first, purpose="teach", limit=150), truth)
+    here, there = (
+        sparklink.dedupe(one, fitted=first, learn=sheet, engine=how)
+        for one, how in ((file, "local"), (frame(spark, file), "spark"))
+    )
+    assert there.model["passes"][0]["correction"]["constant"] != 0
+    assert table(there.entities) == table(here.entities)
+    found = sparklink.evaluate(there, audit=answered(sparklink.review(there, purpose="audit"), truth)).figures
+    assert found["precision_low"] <= score_entities(here.entities, truth).precision <= found["precision_high"]

@@ -1,0 +1,102 @@
+"""A review in progress. Its whole state is the sheet, so it can be taken up again from the file."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sparklink.analysis.lookup import hashes_of
+from sparklink.analysis.questions import Questions
+from sparklink.analysis.review import keys_in, related, side_by_side
+from sparklink.analysis.tickets import TICKET
+from sparklink.errors import InputError
+from sparklink.pipeline.reading.known_sheet import read_pairs, read_verdicts
+from sparklink.records.formats.sources import Source
+from sparklink.store.spreadsheet import write_frame
+
+REPLIES = {"yes": 1, "no": 0, "unsure": -1}
+
+
+class ReviewSession:
+    def __init__(self, questions: Questions, *, with_later_rounds: bool) -> None:
+        """All values are fetched now, so that no round waits for a large file."""
+        self.questions, self._linkage = questions, questions.records.linkage
+        first = questions.first()
+        keys = keys_in(questions.possible if with_later_rounds else first)
+        self._related = related(self._linkage, keys)
+        self._values = questions.records.values(keys | set(self._related["other"]))
+        self.sheet = self._rows(first)
+
+    def _rows(self, pairs: pd.DataFrame) -> pd.DataFrame:
+        return side_by_side(self._linkage, pairs, self._values).astype(str).astype(object)
+
+    def resume(self, source: Source) -> None:
+        """Go on from a sheet that an earlier review of the same kind has left."""
+        names = list(self.sheet)
+        if source.columns != names:
+            raise InputError(f"{source.label} exists, and is not a sheet of this review; choose another with --out")
+        id_a, id_b, *others = (one.to_pylist() for one in read_pairs(source, *names[2:]))
+        earlier = pd.DataFrame(dict(zip(names, (id_a, id_b, *others), strict=True)), dtype=object)
+        words = np.array(["no", "yes", "unsure"], object)[read_verdicts(source)[2]]
+        earlier["match"] = np.where(earlier["match"].str.strip() == "", "", words)
+        if TICKET in names and set(earlier[TICKET]) != set(self.sheet[TICKET]):
+            raise InputError(
+                f"{source.label} holds another audit; give its --seed and --limit, or choose another file with --out"
+            )
+        self.sheet = earlier
+        self._go_on()
+
+    @property
+    def _keys(self) -> pd.DataFrame:
+        usual = {"a": self._linkage.sources[0], "b": self._linkage.sources[-1]}
+        return pd.DataFrame({x: self.sheet.get(f"source_{x}", usual[x]) + ":" + self.sheet[f"id_{x}"] for x in "ab"})
+
+    @property
+    def _replies(self) -> dict[int, int]:
+        both = zip(hashes_of(self._keys).tolist(), self.sheet["match"], strict=True)
+        return {pair: REPLIES[word] for pair, word in both if word}
+
+    def answer(self, row: int, word: str, path: Path) -> None:
+        """It is on the disk before anything else is done."""
+        before, self.sheet = (
+            self.sheet,
+            self.sheet.assign(match=self.sheet["match"].mask(self.sheet.index == row, word)),
+        )
+        try:
+            write_frame(path, self.sheet)
+        except OSError:
+            self.sheet = before
+            raise
+        self._go_on()
+
+    def _go_on(self) -> None:
+        if (self.sheet["match"] != "").all() and len(more := self.questions.more(self._replies)):
+            self.sheet = pd.concat([self.sheet, self._rows(more)], ignore_index=True)
+
+    def state(self, first_row: int = 0) -> dict[str, Any]:
+        """What the page shows, with the pairs from `first_row` on."""
+        fields, keys = list(self._values), self._keys[first_row:]
+        by_key = self._related[self._related["key"].isin(keys_in(keys))].groupby("key")
+        others = {key: list(zip(its["other"], its["how"], strict=True)) for key, its in by_key}
+
+        def record(key: str, values: Sequence[str]) -> dict[str, Any]:
+            source, _, name = key.partition(":")
+            return {"name": f"{name} in {source}" if len(self._linkage.sources) > 1 else name, "values": list(values)}
+
+        def around(key: str, pair: Sequence[str]) -> list[dict[str, Any]]:
+            """An audit must not show which records the model put together."""
+            its = [(other, how) for other, how in others.get(key, ()) if other not in pair]
+            its = sorted((other, "") for other, _ in its) if self.questions.purpose == "audit" else its
+            return [record(other, self._values.loc[other]) | {"how": how} for other, how in its]
+
+        pairs = [
+            [
+                record(key, [row[f"{end}_{name}"] for name in fields]) | {"around": around(key, pair)}
+                for end, key in zip("ab", pair, strict=True)
+            ]
+            for pair, row in zip(keys.to_numpy().tolist(), self.sheet[first_row:].to_dict("records"), strict=True)
+        ]
+        outlook = self.questions.outlook(self._replies)
+        return {"fields": fields, "pairs": pairs, "answers": self.sheet["match"].tolist(), "outlook": outlook}
