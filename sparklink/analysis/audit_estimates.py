@@ -73,7 +73,7 @@ def estimate(linkage: Linkage, rows: Sequence[tuple[Ticket, int]]) -> Audit:
     is_link, (links, others) = sheet["stratum"] < LINK_STRATA, sheet[["links", "others"]].iloc[0]
     errors = sheet.assign(wrong=sheet["verdict"] == np.where(is_link, 0, 1), reached=sheet["place"] < reached)
     false, missed = _Errors.of(errors[is_link], links), _Errors.of(errors[~is_link], others)
-    missed = replace(missed, most=missed.most + missed.estimate * np.random.default_rng(1).uniform(0, BEYOND, DRAWS))
+    missed = replace(missed, most=missed.most * (1 + np.random.default_rng(1).uniform(0, BEYOND, DRAWS)))
     figures: dict[str, Any] = {}
     for name in ("precision", "recall"):
         point, worst, best = (
