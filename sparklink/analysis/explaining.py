@@ -81,14 +81,16 @@ def _records(linkage: Linkage, ids: tuple[str, str], sources: Sequence[str] | No
 def _steps_of_candidate(linkage: Linkage, pair: dict[str, Any], files: tuple[str, str]) -> list[dict[str, Any]]:
     fit = likest_fit(linkage.contents.model, pair["pass"], files)
     levels = {name: int(pair[LEVEL + name]) for name in fit["fields"] if pd.notna(pair.get(LEVEL + name))}
-    steps, weight = _steps(fit, levels), pair["weight"]
+    household = float(pair.get("household_weight", 0.0))
+    steps, weight = _steps(fit, levels), pair["weight"] - household
     taught = 0.0 if pair["known"] else _taught(linkage, fit, levels, weight, files)
     odds = float(logit(np.clip(pair["probability"], 1e-6, 1 - 1e-6)))
     fields = sum(step["bits"] for step in steps) * np.log(2)
     more = [
         ("these values", "how common they are, and which go together", weight - taught - fields),
         *[("the answers", "what they taught of pairs like this", taught)] * ("correction" in fit),
-        ("the other records", "the prior odds, and the rivals", odds - weight),
+        *[("the household", "whether their housemates match too", household)] * ("household_weight" in pair),
+        ("the other records", "the prior odds, and the rivals", odds - weight - household),
     ]
     return steps + [{"name": name, "level": words, "bits": float(nats / np.log(2))} for name, words, nats in more]
 

@@ -13,13 +13,14 @@ from sparklink.engines.parcels import column
 from sparklink.engines.sifting import Sieve, sift
 from sparklink.hashing import hash_values, uniform
 from sparklink.pipeline.data.known import pair_hashes, record_keys
+from sparklink.pipeline.data.shards import HOUSEHOLD
 from sparklink.pipeline.data.tables import LEVEL
 from sparklink.records.cleaning.raw import as_text
 from sparklink.segments import Array, is_first, sum_by
 
 Keys = Collection[str]
 
-_OF_A_PAIR = ("probability", "decision", "weight", "tie", "known", "follows", "pass")
+_OF_A_PAIR = ("probability", "decision", "weight", "household_weight", "tie", "known", "follows", "pass")
 
 
 def key_array(keys: Keys) -> pa.Array:
@@ -70,20 +71,26 @@ def _touches(keys: pa.Array, pairs: pa.Table) -> Array:
     return is_among(pairs["a"].combine_chunks(), keys) | is_among(pairs["b"].combine_chunks(), keys)
 
 
-def _records_where(linkage: Linkage, sieve: Sieve, thin: Sieve | None = None) -> pd.DataFrame:
-    found = sift(linkage.contents.source("entities"), ["source", "id", "entity"], partial(_keyed, sieve), thin=thin)
+def _records_where(linkage: Linkage, sieve: Sieve, thin: Sieve | None = None, by: str = "entity") -> pd.DataFrame:
+    """The sieve sees each record's `key` and `entity`. By `HOUSEHOLD`, a hash of that stands for the entity."""
+    keyed = partial(_keyed, sieve, pa.array(["", *linkage.job.missing]))
+    found = sift(linkage.contents.source("entities"), ["source", "id", by], keyed, thin=thin)
     assert found is not None  # A result has records.
     return found.to_pandas().astype({"key": object}).set_index("key").sort_index()
 
 
-def _keyed(sieve: Sieve, batch: pa.Table) -> pa.Table:
-    keys = record_keys(as_text(batch["source"].combine_chunks()), batch["id"].combine_chunks())
-    return sieve(pa.table({"key": keys, "entity": batch["entity"]}))
+def _keyed(sieve: Sieve, missing: pa.Array, batch: pa.Table) -> pa.Table:
+    source, ids, group = (one.combine_chunks() for one in batch.columns)
+    keys = record_keys(as_text(source), ids)
+    if HOUSEHOLD in batch.column_names:
+        is_missing = is_among(as_text(group), missing)
+        group = np.where(is_missing, hash_values(keys) + 1, hash_values(record_keys(as_text(source), group)))
+    return sieve(pa.table({"key": keys, "entity": group}))
 
 
-def entities_of(linkage: Linkage, keys: Keys) -> pd.Series:
+def entities_of(linkage: Linkage, keys: Keys, by: str = "entity") -> pd.Series:
     """By key, for those of the records that the result has."""
-    return _records_where(linkage, partial(_with_value, "key", key_array(keys)))["entity"]
+    return _records_where(linkage, partial(_with_value, "key", key_array(keys)), by=by)["entity"]
 
 
 def _with_value(name: str, wanted: pa.Array, records: pa.Table) -> pa.Table:
@@ -104,10 +111,10 @@ def _sampled(share: float, records: pa.Table) -> pa.Table:
     return records.filter(luck_of(records["key"].combine_chunks()) < share)
 
 
-def members_of(linkage: Linkage, entities: Collection[int], most: int) -> pd.DataFrame:
+def members_of(linkage: Linkage, entities: Collection[int], most: int, by: str = "entity") -> pd.DataFrame:
     """By key, a random sample of up to `most` records of each entity: their `entity`, and its whole `size`."""
     wanted = pa.array(np.unique(np.array(entities, np.int64)))
-    found = _records_where(linkage, partial(_members, wanted), partial(_a_few_of_each, most))
+    found = _records_where(linkage, partial(_members, wanted), partial(_a_few_of_each, most), by)
     return found.assign(size=found.groupby("entity")["size"].transform("sum"))
 
 

@@ -16,6 +16,7 @@ from sparklink.errors import InputError
 from sparklink.pipeline.data.outcome import Decisions
 from sparklink.pipeline.data.tables import with_decisions
 from sparklink.pipeline.deciding.components import lowest_connected
+from sparklink.pipeline.deciding.household_links import linked_households
 from sparklink.pipeline.describing.summary import DOUBTS, describe_decisions, doubts
 from sparklink.segments import Array
 from sparklink.spec.loading import stored_job
@@ -44,6 +45,8 @@ def decide_again(linkage: Linkage, how: dict[str, Any]) -> Contents:
         "links": pairs.filter(link).select(contents.columns("links")),
         "entities": linkage.entities.set_column(linkage.entities.column_names.index("entity"), "entity", [entity]),
     }
+    if job.household:
+        tables["households"] = linked_households(tables["links"], job.missing)
     decisions = Decisions.of(
         Decisions.tally(column(pairs, "probability"), link, review, contents.summary["ties"]).table
     )

@@ -1,6 +1,7 @@
 """Pairs side by side, for a person to judge."""
 
 from functools import partial
+from itertools import permutations
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from sparklink.analysis.linkage import Linkage, text_of
 from sparklink.analysis.lookup import Keys, candidates_of, candidates_where, entities_of, members_of, named
 from sparklink.analysis.tickets import TICKET
 from sparklink.engines.parcels import column
+from sparklink.pipeline.data.shards import HOUSEHOLD
 from sparklink.segments import Array
 
 DOUBTFUL = (0.1, 0.9)
@@ -66,11 +68,14 @@ def keys_in(pairs: pd.DataFrame) -> set[str]:
 
 
 def related(linkage: Linkage, keys: Keys) -> pd.DataFrame:
-    """For each `key`, some `other` records and `how` they stand to it: in its entity, or its rival candidates."""
-    entity = entities_of(linkage, keys).rename_axis("key").reset_index()
-    mates = entity.merge(members_of(linkage, entity["entity"], RELATED + 1).rename_axis("other").reset_index())
+    """For each `key`, some `other` records and `how` they stand to it: in its entity or household, or its rivals."""
+    parts = []
+    for by in ("entity", HOUSEHOLD) if linkage.job.household else ("entity",):
+        own = entities_of(linkage, keys, by).rename_axis("key").reset_index()
+        others = members_of(linkage, own["entity"], RELATED + 1, by).rename_axis("other").reset_index()
+        parts.append(own.merge(others)[["key", "other"]].assign(how=f"in its {by}"))
     listed = candidates_of(linkage, keys).sort_values("probability", ascending=False, kind="stable")
-    rivals = [pd.DataFrame({"key": listed[own], "other": listed[other]}) for own, other in (("a", "b"), ("b", "a"))]
-    both = pd.concat([mates[["key", "other"]].assign(how="in its entity"), pd.concat(rivals).assign(how="a candidate")])
-    both = both[both["key"].isin(keys) & (both["key"] != both["other"])].drop_duplicates(["key", "other"])
-    return both.groupby(["key", "how"]).head(RELATED)
+    parts += [pd.DataFrame({"key": listed[x], "other": listed[y], "how": "a candidate"}) for x, y in permutations("ab")]
+    found = pd.concat(parts)
+    found = found[found["key"].isin(keys) & (found["key"] != found["other"])].drop_duplicates(["key", "other"])
+    return found.groupby(["key", "how"]).head(RELATED)

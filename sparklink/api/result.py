@@ -66,6 +66,11 @@ class Result:
         return self._frame("merges")
 
     @property
+    def households(self) -> Any:
+        """With the job's `household`: `household_a`, `household_b`, their `links`, and the best one's `probability`."""
+        return self._frame("households")
+
+    @property
     def summary(self) -> dict[str, Any]:
         """What summary.json holds."""
         return self._contents.summary

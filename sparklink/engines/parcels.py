@@ -71,6 +71,10 @@ def to_table(**columns: Any) -> pa.Table:
     return pa.table({name: _to_column(values) for name, values in columns.items()})
 
 
+def with_columns(table: pa.Table, **columns: Any) -> pa.Table:
+    return to_table(**dict(zip(table.column_names, table.columns, strict=True)) | columns)
+
+
 def column(table: pa.Table, name: str) -> Array:
     """The inverse of `to_table`, for one column."""
     values = table[name]

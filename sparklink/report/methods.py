@@ -39,6 +39,8 @@ def methods_statement(summary: dict[str, Any], model: dict[str, Any], audit: Aud
 def _comparison(fit: dict[str, Any], passes: list[dict[str, Any]]) -> Iterator[str]:
     fields = [f"{name} ({', '.join(field['levels'][:-1]).replace('_', ' ')})" for name, field in fit["fields"].items()]
     yield f"Records were compared on {in_words(fields, 40)}; a field with a missing value was left out of that pair."
+    if shares := [one["with_a_housemate"] for one in passes if "with_a_housemate" in one]:
+        yield f"Households counted as evidence; an estimated {shares[0]:.0%} of the matches kept a housemate."
     blockings = [one["blocking"] for one in passes if "blocking" in one]
     rules = [rule["rule"] for one in blockings for rule in one["rules"]]
     rules = list(dict.fromkeys(rules + [one["rule"] for one in passes if "rule" in one]))

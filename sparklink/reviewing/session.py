@@ -12,6 +12,7 @@ from sparklink.analysis.questions import Questions
 from sparklink.analysis.review import keys_in, related, side_by_side
 from sparklink.analysis.tickets import TICKET
 from sparklink.errors import InputError
+from sparklink.pipeline.data.shards import HOUSEHOLD
 from sparklink.pipeline.reading.known_sheet import read_pairs, read_verdicts
 from sparklink.records.formats.sources import Source
 from sparklink.store.spreadsheet import write_frame
@@ -88,7 +89,8 @@ class ReviewSession:
         def around(key: str, pair: Sequence[str]) -> list[dict[str, Any]]:
             """An audit must not show which records the model put together."""
             its = [(other, how) for other, how in others.get(key, ()) if other not in pair]
-            its = sorted((other, "") for other, _ in its) if self.questions.purpose == "audit" else its
+            if self.questions.purpose == "audit":
+                its = sorted((other, how * how.endswith(HOUSEHOLD)) for other, how in its)
             return [record(other, self._values.loc[other]) | {"how": how} for other, how in its]
 
         pairs = [

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
 
+from sparklink import hashing
 from sparklink.errors import InputError
 from sparklink.simulation import noise
 from sparklink.simulation.population import Population
@@ -68,6 +69,9 @@ def batches(scenario: Scenario) -> Iterator[dict[str, pd.DataFrame]]:
             batch[name] = noise.record(true, scenario, rng)
             ids = [f"{name}{row:08d}" for row in range(rows[k], rows[k] + len(who))]
             batch[name].insert(0, "rec_id", ids)
+            if scenario.households:
+                number = hashing.mix(k, scenario.seed, start + home[who]) >> np.uint64(16)  # Afresh in each file.
+                batch[name]["household"] = pd.Series(number).map("h{:012x}".format).astype(object)
             truth.append(pd.DataFrame({"file": name, "rec_id": ids, "entity": entities + who}))
             rows[k] += len(who)
         entities += total
@@ -82,8 +86,9 @@ def write_simulation(scenario: Scenario, folder: Path, kind: Literal["csv", "par
             raise InputError(f"{path} exists; choose another folder, or replace it with --overwrite")
     if folder.is_file():
         raise InputError(f"{folder} is a file, not a folder")
+    housed = scenario.households and scenario.files > 1 and not scenario.duplicates
     folder.mkdir(parents=True, exist_ok=True)
-    (folder / "job.yaml").write_text(JOB, encoding="utf-8")
+    (folder / "job.yaml").write_text(JOB + "household: household\n" * housed, encoding="utf-8")
     writers: dict[str, Any] = {}
     with ExitStack() as stack:
         for batch in batches(scenario):

@@ -90,6 +90,8 @@ class Job(Options):
     """Whether placeholders, near-blank rows and rows of totals are kept out of the comparison."""
     carry: Texts = ()
     """Columns to copy into the result, from each file that has them."""
+    household: Columns | None = None
+    """The column that says which records of a file belong together, or one for each file."""
     fields: Fields
     blocking: Rules = ()
     links: Links = "one-to-one"

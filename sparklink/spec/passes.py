@@ -22,6 +22,7 @@ class Pass:
     """Keys that every rule has."""
     across: Key | None
     regions: tuple[str, ...] | None
+    household: Input | None
 
     @property
     def model(self) -> Model:
@@ -53,7 +54,12 @@ class Pass:
     def inputs(self) -> list[Input]:
         keys = [*self.within, *(key for rule in self.rules + self.apart for key in rule.keys)]
         of_fields = [wanted for field in self.fields for wanted in field.inputs]
-        return [*of_fields, *(key.input for key in keys), *self.method.inputs(self.context)]
+        return [
+            *of_fields,
+            *(key.input for key in keys),
+            *self.method.inputs(self.context),
+            *filter(None, [self.household]),
+        ]
 
 
 def passes_of(job: Job) -> list[Pass]:
@@ -100,9 +106,17 @@ def _bind(job: Job, options: PassOptions) -> Pass:
             f"blocking: the model {model.name} is fitted block by block, so it takes one rule with no window;"
             " the model mixture takes rules that overlap"
         )
+    household = Input(job.household, clean=("none",), missing=job.missing) if job.household else None
     decision = (options.decide or job.decide).with_default(model.threshold)
     return Pass(
-        context, rules, model, decision, within, bind(options.across) if options.across else None, options.regions
+        context,
+        rules,
+        model,
+        decision,
+        within,
+        bind(options.across) if options.across else None,
+        options.regions,
+        household,
     )
 
 

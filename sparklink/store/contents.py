@@ -20,6 +20,7 @@ FORMAT_VERSION = 2
 _ONLY_IF = {
     "draws": "set model.draws in the job, and link again",
     "tuples": "only the model sadinle-fienberg has them",
+    "households": "name the column `household` in the job, and link again",
     "merges": "only a run after an earlier result has them",
 }
 

@@ -16,7 +16,7 @@ from sparklink.store.documents import document_text, read_document
 from sparklink.store.spreadsheet import write_csv
 
 FORMATS = ("parquet", "csv")
-TABLES = ("links", "candidates", "entities", "blocks", "draws", "tuples", "merges")
+TABLES = ("links", "candidates", "entities", "blocks", "draws", "tuples", "merges", "households")
 _OURS = {"summary.json", "model.json", "report.html", *(f"{name}.{kind}" for name in TABLES for kind in FORMATS)}
 
 

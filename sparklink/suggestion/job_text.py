@@ -12,6 +12,7 @@ from sparklink.records.origins import LeftOut
 from sparklink.suggestion.anchors import SAMPLE, sample_of
 from sparklink.suggestion.columns import Column, describe
 from sparklink.suggestion.drafts import COMPARISONS, Draft, draft_fields, one_or_each
+from sparklink.suggestion.households import household_columns
 from sparklink.suggestion.pairing import group_columns, with_shared_ids
 from sparklink.suggestion.refining import refine
 
@@ -35,6 +36,8 @@ def suggest_job(sources: Sequence[Source]) -> Suggestion:
             raise InputError(f"{source.label} has over {MAX_COLUMNS} columns, too many to guess from; give a job file")
     samples = list(map(sample_of, sources))
     described = [[describe(sample, name) for name in sample] for sample in samples]
+    households = household_columns(described)
+    described = [[one for one in file if one not in households] for file in described]
     files = with_shared_ids(described)
     usable = [[column for column in file if column.holds in COMPARISONS] for file in files]
     if not (groups := group_columns(usable, samples)):
@@ -54,6 +57,10 @@ def suggest_job(sources: Sequence[Source]) -> Suggestion:
     lines.append(
         f"id: {_yaml(one_or_each(ids))}" if all(ids) else "# Not every file has a row id, so rows are numbered from 0."
     )
+    if households and len(sources) > 1:
+        lines.append(f"household: {_yaml(one_or_each([one.name for one in households]))}  # who lives together")
+    else:
+        left += [LeftOut(0, one.name, "it numbers households, which count only between files") for one in households]
     lines += ["fields:", *map(_line, drafts), *(["# Left out:"] if left else [])]
     lines += [f"#   {printable(one.column)} in {printable(sources[one.file].label)}: {one.why}" for one in left]
     return Suggestion("\n".join(lines) + "\n", left, list(_unpaired(sources, files, left)))

@@ -242,3 +242,11 @@ def test_teaching_and_auditing_on_spark(spark):
     assert table(there.entities) == table(here.entities)
     found = sparklink.evaluate(there, audit=answered(sparklink.review(there, purpose="audit"), truth)).figures
     assert found["precision_low"] <= score_entities(here.entities, truth).precision <= found["precision_high"]
+
+
+def test_households_on_spark(spark, people, job, monkeypatch):
+    monkeypatch.setattr("sparklink.pipeline.scoring.households.TASK_RECORDS", 300)
+    job |= {"household": "household", "model": {"iterations": 100, "draws": 2}}
+    here, there = (sparklink.link(people["a"], people["b"], job=job, engine=one) for one in ("local", "spark"))
+    for name in ("candidates", "households", "draws"):
+        assert table(getattr(there, name)) == table(getattr(here, name)) != []

@@ -20,6 +20,9 @@ NUMBER, ID = "number", "id"
 CARRIED = "carried "
 """Before the name of each column that is only carried along."""
 
+HOUSEHOLD = "household"
+"""The column of a record's household as it was written, which is carried along under that name."""
+
 SHARD_RECORDS = 125_000
 """About as many as a shard holds. A task then has a second or so of work, and fits in a few hundred megabytes."""
 

@@ -11,7 +11,7 @@ from sparklink.compare.patterns import Layout
 from sparklink.engines.base import Engine, Port
 from sparklink.engines.parcels import Inbox, Parcel, column, scatter, to_table
 from sparklink.pipeline.data.output_columns import output_columns, shown
-from sparklink.pipeline.data.shards import ID, File, rows_of, shard_of
+from sparklink.pipeline.data.shards import HOUSEHOLD, ID, File, rows_of, shard_of
 from sparklink.segments import Array
 
 LEVEL = "level_"
@@ -34,6 +34,10 @@ class PairFormat:
     """Whether the pairs come from several pairs of files, and say which."""
     of_entities: bool = False
     """Whether the probabilities are those of being in one entity."""
+
+    @property
+    def with_households(self) -> bool:
+        return self.outputs[0].get_field_index(HOUSEHOLD) >= 0
 
     def links(self, pairs: pa.Table, decisions: dict[str, pa.Array] | None = None) -> pa.Table:
         digits = self.layout.digits(column(pairs, "pattern")).astype(np.int8)
@@ -60,6 +64,7 @@ class PairFormat:
                 "decision": _decision_words(link, review),
                 **{name: pairs[name] for name in ("no_match", "weight", "tie", "known")},
                 **({"follows": pairs["follows"]} if self.of_entities else {}),
+                **({"household_weight": pairs["household_weight"]} if self.with_households else {}),
             },
         )
 
@@ -82,6 +87,7 @@ class PairFormat:
             "tie": pa.bool_(),
             "known": pa.bool_(),
             "follows": pa.bool_(),
+            "household_weight": pa.float32(),
         }
         pairs, none = pa.schema(numbers | others).empty_table(), np.zeros(0, dtype=bool)
         return {
@@ -99,11 +105,25 @@ class PairFormat:
 
 
 def candidate_table(
-    a: Array, b: Array, pattern: Array, probability: Array, no_match: Array, weight: Array, tie: Array
+    a: Array,
+    b: Array,
+    pattern: Array,
+    probability: Array,
+    no_match: Array,
+    weight: Array,
+    tie: Array,
+    household: Array | None = None,
 ) -> pa.Table:
-    """Pairs as a model hands them on to be decided."""
+    """Pairs as a model hands them on to be decided. `household` is the part of the weight that comes from that."""
     return to_table(
-        a=a, b=b, pattern=pattern, probability=np.minimum(probability, 1.0), no_match=no_match, weight=weight, tie=tie
+        a=a,
+        b=b,
+        pattern=pattern,
+        probability=np.minimum(probability, 1.0),
+        no_match=no_match,
+        weight=weight,
+        tie=tie,
+        household_weight=np.zeros(len(a), np.float32) if household is None else household.astype(np.float32),
     )
 
 

@@ -14,7 +14,7 @@ from sparklink.decide.clustering import entities_at
 from sparklink.decide.partitions import MIN_PROBABILITY
 from sparklink.decide.rivals import settle
 from sparklink.engines.base import Engine, Port, Stage
-from sparklink.engines.parcels import Inbox, Parcel, column, scatter, to_table
+from sparklink.engines.parcels import Inbox, Parcel, column, scatter, to_table, with_columns
 from sparklink.pipeline.data.outcome import Decisions, histogram_in, tally_patterns
 from sparklink.pipeline.data.output_columns import output_columns
 from sparklink.pipeline.data.shards import File, all_shards, report, rows_of, shard_of
@@ -22,7 +22,7 @@ from sparklink.pipeline.data.tables import PairFormat, candidate_table
 from sparklink.pipeline.deciding.components import by_component
 from sparklink.pipeline.deciding.conflicts import as_records, values_of
 from sparklink.pipeline.deciding.entity_ids import entity_of
-from sparklink.pipeline.deciding.entity_pairs import Nodes, Partitioning, is_new, partition_pairs, with_columns
+from sparklink.pipeline.deciding.entity_pairs import Nodes, Partitioning, is_new, partition_pairs
 from sparklink.segments import Array, numbered, position_in, sum_by
 
 

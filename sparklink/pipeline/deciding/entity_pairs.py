@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -13,7 +12,7 @@ from sparklink.compare.fields import Field
 from sparklink.decide import losses
 from sparklink.decide.clustering import CERTAIN, Groups, evidence_of
 from sparklink.decide.partitions import MIN_PROBABILITY, Partitions, log_odds_alone, sample_partitions
-from sparklink.engines.parcels import Inbox, Parcel, column, to_table
+from sparklink.engines.parcels import Inbox, Parcel, column, to_table, with_columns
 from sparklink.pipeline.data.shards import report, shard_of
 from sparklink.pipeline.data.tables import PairFormat
 from sparklink.pipeline.deciding.conflicts import Conflicts
@@ -60,10 +59,6 @@ class Partitioning:
             columns[f"output_{side}"] = outputs.take(rows + end * len(pairs))
             columns[f"source_{side}"] = pa.array(self.sources).take(files[end * 1, rows])
         return with_columns(pairs, **columns)
-
-
-def with_columns(table: pa.Table, **columns: Any) -> pa.Table:
-    return to_table(**dict(zip(table.column_names, table.columns, strict=True)) | columns)
 
 
 def _both(pairs: pa.Table, name: str) -> pa.Array:

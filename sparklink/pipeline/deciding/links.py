@@ -83,6 +83,7 @@ def _at_a(config: Deciding, task: int, inbox: Inbox) -> Iterator[Parcel]:
         no_match=no_match,
         weight=weight,
         tie=tie,
+        household_weight=pairs["household_weight"],
         known=np.arange(len(pairs)) < len(known),
         gain=gain,
         alone=is_alone(a, gain > 0) | (config.links != "one-to-one"),

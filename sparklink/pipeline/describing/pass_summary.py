@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from sparklink.compare.patterns import Layout
 from sparklink.engines.parcels import column
@@ -13,6 +14,7 @@ from sparklink.models.mcmc.diagnostics import convergence
 from sparklink.pipeline.describing.fit_checks import check_fit
 from sparklink.pipeline.describing.model_file import describe_classes
 from sparklink.pipeline.scoring.compare import totals_in
+from sparklink.pipeline.scoring.households import uses_households
 from sparklink.pipeline.scoring.one_pass import Planned, Scored
 from sparklink.segments import Array
 
@@ -65,6 +67,7 @@ def describe_pass(scored_pass: Scored) -> dict[str, Any]:
         "pilot": {"records": len(pilot.n_a), "matches": fit.matches} if pilot else None,
         "classes": [described["description"] for described in describe_classes(planned)],
         "duplicates": dict(zip((a.source, b.source), fit.duplicate_rates, strict=True)) if looked else {},
+        **_households(scored_pass.household_sums),
         "convergence": _convergence(scored_pass),
         "levels": dict(zip(link_pass.context.names, link_pass.layout.sizes, strict=True)),
         "commonest_patterns": [
@@ -74,6 +77,12 @@ def describe_pass(scored_pass: Scored) -> dict[str, Any]:
             )
         ],
     }
+
+
+def _households(sums: pa.Table | None) -> dict[str, float]:
+    if sums is None:
+        return {}
+    return {"with_a_housemate": float(column(sums, "together").sum() / max(column(sums, "matches").sum(), 1))}
 
 
 def _convergence(scored_pass: Scored) -> dict[str, Any] | None:
@@ -122,6 +131,8 @@ def warnings_of(scored_pass: Scored) -> Iterator[str]:
     if pilot_result.lost > max(0.02 * pilot_result.seen, 3) and not (link_pass.within or link_pass.across):
         share = pilot_result.lost / pilot_result.seen
         yield f"Blocking loses about {share:.1%} of the matches. Add rules, or use `auto` with higher `limits`."
+    if link_pass.household and not uses_households(link_pass):
+        yield "`household` is not used here: it takes the model mixture, and one-to-one links between two files."
     yield from check_fit(planned)
     if "sums" in scored_pass.sums:
         counts, troubled = column(scored_pass.sums["sums"], "troubled").sum(axis=0), scored_pass.sums["troubled"]

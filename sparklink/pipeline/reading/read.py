@@ -17,7 +17,7 @@ from sparklink.engines.base import PARTITION_SHIFT, Engine, Stage
 from sparklink.engines.identity import digest
 from sparklink.engines.parcels import Inbox, Parcel, column, scatter
 from sparklink.errors import InputError, unknown
-from sparklink.pipeline.data.shards import CARRIED, ID, NUMBER, SHARD_RECORDS, SHARD_SHIFT, File, report
+from sparklink.pipeline.data.shards import CARRIED, HOUSEHOLD, ID, NUMBER, SHARD_RECORDS, SHARD_SHIFT, File, report
 from sparklink.pipeline.reading.screening import MADE_UP, REASONS, TOTALS, Screen, Screened, screening_warnings
 from sparklink.records.cleaning.columns import clean_input
 from sparklink.records.cleaning.findings import Findings
@@ -44,7 +44,7 @@ class _Reading:
     columns: dict[str, str]
     """The header's name for each column of the inputs."""
     carried: dict[str, str]
-    """The header's name for each carried column that it has."""
+    """The header's name for each column that it hands on to the result."""
     with_file: bool
     """Whether a comparison needs each record's file."""
     screen: Screen | None
@@ -81,7 +81,12 @@ def check_headers(sources: Sequence[Source], job: Job) -> list[_Reading]:
             id_column=source.find(of_file(job.id, k)) if job.id else None,
             inputs=inputs,
             columns={name: source.find(name) for one in inputs for name in columns_in(of_file(one.columns, k))},
-            carried={name: source.find(name) for name in job.carry if source.has(name)},
+            carried={
+                CARRIED + name: source.find(name)
+                for name in job.carry
+                if source.has(name) and not (job.household and name == HOUSEHOLD)
+            }
+            | ({HOUSEHOLD: source.find(of_file(job.household, k))} if job.household else {}),
             with_file=FILE in inputs_of(job),
             screen=screen if job.set_aside else None,
         )
@@ -124,7 +129,7 @@ def _clean(reading: _Reading, task: int, batch: pa.Table, position: Array) -> It
         kept = ~totals | is_present(pc.utf8_trim_whitespace(_id_text(reading, _plain(batch[reading.id_column]))))
         batch, totals = batch.filter(kept), totals[kept]
     output = {ID: _ids(reading, batch) if reading.id_column else pa.array(position)}
-    output |= {CARRIED + name: _plain(batch[header]) for name, header in reading.carried.items()}
+    output |= {name: _plain(batch[header]) for name, header in reading.carried.items()}
     columns: dict[str, pa.Array] = {}
     raw, counts = {name: batch[header].combine_chunks() for name, header in reading.columns.items()}, {}
     marks = totals * np.int8(TOTALS)
@@ -248,7 +253,7 @@ def _number(reading: _Reading, count: int, task: int, inbox: Inbox) -> Iterator[
         screened = reading.screen.apply(records, column(rows, _MARK)[order], count)
     records, aside = screened.records, np.bincount(screened.reason + 1, minlength=len(REASONS) + 1)[1:]
     yield Parcel("aside", task, records.select([NUMBER]), np.flatnonzero(screened.reason >= 0))
-    carried = [CARRIED + name for name in reading.carried]
+    carried = list(reading.carried)
     yield Parcel("records", task, records.drop_columns(carried))
     yield Parcel("outputs", task, records.select([NUMBER, ID, *carried]))
     columns = [hashes[order], screened.reason, *(hashing.hash_values(wanted.of(records)) for wanted in reading.inputs)]

@@ -18,7 +18,7 @@ from sparklink.hashing import MISSING
 from sparklink.models.base import Model, ModelContext
 from sparklink.models.core.data import Fit, Pack, Posterior
 from sparklink.models.saved import SavedModel
-from sparklink.pipeline.data.shards import shard_of
+from sparklink.pipeline.data.shards import report, shard_of
 from sparklink.pipeline.data.tables import candidate_table
 from sparklink.pipeline.scoring.block_fits import describe_blocks
 from sparklink.pipeline.scoring.packing import EVERYTHING, Packing
@@ -137,3 +137,8 @@ def _candidates(config: Inference, pack: Pack, numbers: Array, known: Array, pos
         a, b = np.minimum(a, b), np.maximum(a, b)
     table = candidate_table(a, b, cells.pattern[rows], probability, posterior.no_match[rows], weight, tied)
     yield from scatter("candidates", table, shard_of(a))
+    yield report(
+        "listed",
+        pairs=len(rows),
+        matches=posterior.probability[(posterior.probability >= config.min_probability) | known].sum(),
+    )

@@ -72,7 +72,7 @@ def _with(job: Job, planned: Planned, seed: int, **changes: Any) -> Planned:
 def _log_odds(engine: Engine, scored: Scored, numbers: Array, pattern: Array, log_rate: float) -> Array:
     """Of each answered pair; NaN if it is not of this comparison's files."""
     planned, wanted = scored.planned, _unordered(*numbers)
-    inputs = {"pairs": scored.sampled["candidates"]}
+    inputs = {"pairs": scored.found["candidates"]}
     stage = engine.run("sample", partial(_look_up, wanted), inputs, all_shards([planned.a, planned.b]))
     weight = planned.comparison.counting.pruning_rule.log_ratio(planned.link_pass.layout, pattern)
     probability = np.zeros(len(wanted))

@@ -3,17 +3,20 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pyarrow as pa
 
 from sparklink.blocking.tasks import RuleBlocks
 from sparklink.compare.patterns import Totals
 from sparklink.engines.base import Engine, Stage
 from sparklink.engines.parcels import Inbox, column
 from sparklink.errors import in_words
+from sparklink.models.core.data import count_draws
 from sparklink.pipeline.data.known import Known
 from sparklink.pipeline.data.shards import File
 from sparklink.pipeline.scoring import task_design
 from sparklink.pipeline.scoring.block_sizes import count_blocks, refuse_too_many, within_reach
 from sparklink.pipeline.scoring.compare import Comparison, compare, pooled_totals
+from sparklink.pipeline.scoring.households import LEAST_SEED, uses_households, with_households
 from sparklink.pipeline.scoring.infer import Inference, sample
 from sparklink.pipeline.scoring.merge import Merge, merge
 from sparklink.pipeline.scoring.pilot import PilotResult, run_pilot
@@ -47,6 +50,14 @@ class Scored:
     """What the comparison told the driver."""
     sums: Inbox
     """What the samplers told the driver."""
+    housed: Stage | None = None
+    """The households' stage, if there was one, and what it told."""
+    household_sums: pa.Table | None = None
+
+    @property
+    def found(self) -> Stage:
+        """Ports: `candidates` and `draws`."""
+        return self.housed or self.sampled
 
     @property
     def orders(self) -> int:
@@ -65,9 +76,18 @@ class Scored:
         sums = self.sums["sums"]
         return column(sums, "overlap").sum(axis=0).reshape(column(sums, "chains")[0], -1) / self.orders
 
+    def _among_compared(self, rng: np.random.Generator) -> Array:
+        """Draws of the matches. To those that households weighed come those that were too unlikely to list."""
+        if self.household_sums is None:
+            return self.chains.ravel()
+        matches, variance = (float(column(self.household_sums, name).sum()) for name in ("matches", "variance"))
+        listed, records = column(self.sums["listed"], "matches").sum(), self.planned.b.count
+        unlisted = max(self.chains.mean() - listed, 0) * min((records - matches) / max(records - listed, 1), 1)
+        return count_draws(matches + unlisted, variance + unlisted, rng)[0]
+
     def matches(self, rng: np.random.Generator) -> Array:
         """Draws of the matches among all pairs: those found, and those that blocking lost."""
-        planned, pilot_result, draws = self.planned, self.planned.pilot_result, self.chains.ravel()
+        planned, pilot_result, draws = self.planned, self.planned.pilot_result, self._among_compared(rng)
         if (
             pilot_result.lost and pilot_result.pilot and draws.mean() < 0.1 * pilot_result.fit.matches
         ):  # Too few to scale up.
@@ -141,14 +161,12 @@ def score_pass(engine: Engine, job: Job, planned: Planned, known: Known, number:
     totals = pooled_totals(engine, compared) if requirements.pooled_totals else totals
     with engine.step("sample"):
         pooled = model.pool(context, fit, totals, np.random.default_rng(seed))
-    inference = Inference(
-        model, context, fit, pooled, comparison.packing, link_pass.decision.min_probability, seed, number
-    )
-    sampled = sample(engine, inference, packs)
-    return Scored(
-        planned,
-        number,
-        sampled,
-        engine.collect(compared, "pairs", "commonest"),
-        engine.collect(sampled, "sums", "troubled"),
-    )
+    least, housed = link_pass.decision.min_probability, uses_households(link_pass)
+    least = min(least, LEAST_SEED) if housed else least
+    sampled = sample(engine, Inference(model, context, fit, pooled, comparison.packing, least, seed, number), packs)
+    told = engine.collect(compared, "pairs", "commonest"), engine.collect(sampled, "sums", "troubled", "listed")
+    scored = Scored(planned, number, sampled, *told)
+    if not (housed and "listed" in scored.sums and (seeds := int(column(scored.sums["listed"], "pairs").sum()))):
+        return scored
+    stage = with_households(engine, link_pass, fit, (a, b), sampled, seeds, float(scored.chains.mean()), known, seed)
+    return replace(scored, housed=stage, household_sums=engine.collect(stage, "sums")["sums"])

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from sparklink.decide.clustering import file_bits
 from sparklink.engines.base import Engine, Stage
-from sparklink.engines.parcels import Inbox, Parcel, column
+from sparklink.engines.parcels import Inbox, Parcel, column, with_columns
 from sparklink.models.base import Links
 from sparklink.pipeline.data.known import Known
 from sparklink.pipeline.data.outcome import Outcome, not_below
@@ -20,7 +20,8 @@ from sparklink.pipeline.data.shards import File, all_shards
 from sparklink.pipeline.data.tables import PairFormat
 from sparklink.pipeline.deciding import entity_ids
 from sparklink.pipeline.deciding.clusters import Candidates, Clustering, form_entities
-from sparklink.pipeline.deciding.entity_pairs import Partitioning, with_columns
+from sparklink.pipeline.deciding.entity_pairs import Partitioning
+from sparklink.pipeline.deciding.household_links import households_table
 from sparklink.pipeline.describing.link_checks import check_links
 from sparklink.pipeline.describing.model_file import describe_correction, describe_fit
 from sparklink.pipeline.describing.pass_summary import describe_pass, warnings_of
@@ -57,7 +58,7 @@ def link_many(engine: Engine, request: Request, files: Sequence[File]) -> Outcom
     seen = [known.seen_as(planned.link_pass.fields, False) if known else Known.nothing() for planned in plans]
     skipped = [pairs.in_both_orders().without_matches(keep_pairs=True) for pairs in seen]
     scored = score_taught(engine, job, plans, skipped, judged.answers, 1, request.seed)
-    found = [Candidates(scored_pass.sampled["candidates"], _duplicate_odds(scored_pass)) for scored_pass in scored]
+    found = [Candidates(scored_pass.found["candidates"], _duplicate_odds(scored_pass)) for scored_pass in scored]
     outcome = into_entities(engine, request, files, found, scored, continued, judged, identical)
     rng = np.random.default_rng(request.seed)
     draws = [rng.choice(scored_pass.matches(rng), 2000) for scored_pass in scored]
@@ -174,6 +175,9 @@ def into_entities(
     stage = formed.stage
     tables = {name: engine.table(ports, pair_format.schema(name)) for name, ports in formed.tables.items()}
     tables["blocks"] = engine.table([stage["blocks"]], BLOCKS)
+    if request.job.household:
+        links, missing = formed.tables["links"], request.job.missing
+        tables["households"] = households_table(engine, links, pair_format.schema("links"), missing, all_shards(files))
     members, retired, more = [stage["members"]], None, dict[str, Any]()
     warnings = list(check_links(engine, scored[0].planned, stage)) if scored else []
     if identical and identical.surplus_count:

@@ -9,9 +9,10 @@ from sparklink.errors import InputError
 from sparklink.pipeline.data.known import Known
 from sparklink.pipeline.data.outcome import Outcome, not_below
 from sparklink.pipeline.data.request import Request
-from sparklink.pipeline.data.shards import File
+from sparklink.pipeline.data.shards import File, all_shards
 from sparklink.pipeline.data.tables import PairFormat, name_draws
 from sparklink.pipeline.deciding import entity_ids
+from sparklink.pipeline.deciding.household_links import households_table
 from sparklink.pipeline.deciding.links import Decided, Deciding, all_passes, decide
 from sparklink.pipeline.describing.link_checks import check_links
 from sparklink.pipeline.describing.model_file import describe_fit
@@ -61,11 +62,11 @@ def link_two(engine: Engine, request: Request, files: Sequence[File]) -> Outcome
             certain,
             pair_format,
         )
-        decided.append(decide(engine, deciding, files[swapped], files[not swapped], scored_pass.sampled["candidates"]))
+        decided.append(decide(engine, deciding, files[swapped], files[not swapped], scored_pass.found["candidates"]))
         its_warnings = [*warnings_of(scored_pass), *check_links(engine, planned, decided[-1].stage)]
         warnings += [f"Pass {number}: {text}" if len(passes) > 1 else text for text in its_warnings]
         if link_pass.method.stored_draws:
-            draws.append(name_draws(engine, pair_format, a, b, scored_pass.sampled["draws"]))
+            draws.append(name_draws(engine, pair_format, a, b, scored_pass.found["draws"]))
     if not scored:
         raise InputError("no pass has records of both files; check the regions")
 
@@ -80,6 +81,9 @@ def link_two(engine: Engine, request: Request, files: Sequence[File]) -> Outcome
         "entities": named,
         "blocks": engine.table([scored_pass.sampled["blocks"] for scored_pass in scored], BLOCKS),
     }
+    if job.household:
+        links, shards = [one.stage["links"] for one in decided], all_shards(files)
+        tables["households"] = households_table(engine, links, pair_format.schema("links"), job.missing, shards)
     if draws:
         tables["draws"] = engine.table(draws, pair_format.schema("draws"))
     matches = _overlap(scored, decided, np.random.default_rng(request.seed))

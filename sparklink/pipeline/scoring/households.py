@@ -1,0 +1,233 @@
+"""The households' stage: the sampler's candidates go in, and come out with their housemates' evidence."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+
+from sparklink.compare.cells import Cells, PruningRule
+from sparklink.compare.chunk import PAIRS_AT_ONCE
+from sparklink.compare.fields import Field, PairScorer, columns_of, conflicts, layout_of
+from sparklink.decide.rivals import settle
+from sparklink.engines.base import Engine, Stage
+from sparklink.engines.parcels import Inbox, Parcel, column, from_table, scatter, to_table, with_columns
+from sparklink.hashing import bucket, mix
+from sparklink.models.core.correction import log_match_rate
+from sparklink.models.core.data import Fit
+from sparklink.models.households.beliefs import draw_links
+from sparklink.models.households.fit import (
+    Beliefs,
+    Elsewhere,
+    HouseholdFit,
+    HouseholdPairs,
+    shared_fields,
+    shared_weight,
+)
+from sparklink.models.households.parties import LEAST_PERSONAL, Members
+from sparklink.models.registry import DEFAULT
+from sparklink.pipeline.data.known import Known
+from sparklink.pipeline.data.shards import NUMBER, File, report, shard_of
+from sparklink.pipeline.data.tables import candidate_table
+from sparklink.pipeline.scoring.household_tasks import SIZE, TASK_CANDIDATES, TASK_RECORDS, gather_households
+from sparklink.segments import Array, bounds, is_first, numbered, owners, position_in, ranges, sorted_by
+from sparklink.spec.passes import Pass
+
+LEAST_SEED = 1e-4
+"""Two households are compared if a pair of their members has this probability alone."""
+KNOWN_WEIGHT = 50.0
+"""A known match has this personal weight, so that it speaks for its housemates."""
+NOTABLE_CLAIM = 0.01
+"""The odds from which a party's claim is told to other tasks."""
+HOUSEMATES_SEEN = 5000
+"""The pairs of housemates that show which fields they share."""
+
+
+@dataclass(frozen=True)
+class Housing:
+    """Everything that the stage depends on."""
+
+    fields: tuple[Field, ...]
+    fit: Fit
+    known: Known
+    n_a: int
+    log_prior_odds: float
+    """Of a pair, before households are considered."""
+    matches: float
+    households: Array
+    """(2, sizes)"""
+    tasks: int
+    min_probability: float
+    draws: int
+    seed: int
+
+
+def uses_households(link_pass: Pass) -> bool:
+    return bool(link_pass.household) and link_pass.context.links == "one-to-one" and link_pass.method.name == DEFAULT
+
+
+def with_households(
+    engine: Engine,
+    link_pass: Pass,
+    fit: Fit,
+    files: tuple[File, File],
+    sampled: Stage,
+    seeds: int,
+    matches: float,
+    known: Known,
+    seed: int,
+) -> Stage:
+    """Ports: `candidates` and `draws` as the sampler has them, and for the driver `sums`.
+
+    The sampler gave `seeds` candidates, and expects `matches`.
+    """
+    (a, b), household = files, link_pass.household
+    assert household
+    tasks = int(max(-(-b.count // TASK_RECORDS), -(-seeds // TASK_CANDIDATES)))
+    given = known.as_candidates(np.zeros(len(known.a))).filter(known.is_match)
+    columns = columns_of(link_pass.fields)
+    inputs, households = gather_households(engine, household, columns, a, b, sampled["candidates"], given, tasks)
+    config = Housing(
+        fields=link_pass.fields,
+        fit=fit,
+        known=known,
+        n_a=a.count,
+        log_prior_odds=log_match_rate(matches, a.count, b.count, "one-to-one") - np.log(a.count),
+        matches=max(matches, 1),
+        households=households,
+        tasks=tasks,
+        min_probability=link_pass.decision.min_probability,
+        draws=link_pass.method.stored_draws,
+        seed=seed,
+    )
+    if tasks == 1:
+        return engine.run("households", partial(_compare_and_settle, config), inputs, tasks)
+    compared = engine.run("households", partial(_compare_and_claim, config), inputs, tasks)
+    passed_on = engine.defer("households", _pass_on, {"claims": compared["claims"]}, tasks)
+    inputs = {"pairs": compared["pairs"], "claims": passed_on["claims"]}
+    return engine.run("households", partial(_settle, config), inputs, tasks)
+
+
+def _compare(config: Housing, inbox: Inbox) -> pa.Table:
+    """All pairs of members of the households that have a candidate, but for the hopeless."""
+    seeds, layout, fit = inbox["pairs"], layout_of(config.fields), config.fit
+    a, b = (
+        inbox[side].take(np.lexsort((column(inbox[side], NUMBER), column(inbox[side], "household")))) for side in "ab"
+    )
+    (of_a, first_a), (of_b, first_b) = (numbered(column(side, "household")) for side in (a, b))
+    size_a, size_b = np.bincount(of_a), np.bincount(of_b)
+    seed_a, seed_b = (position_in(column(side, NUMBER), column(seeds, name)) for side, name in ((a, "a"), (b, "b")))
+    order = sorted_by(of_b[seed_b], len(size_b))
+    once = order[numbered(of_b[seed_b[order]], of_a[seed_a[order]])[1]]
+    x, y = of_a[seed_a[once]], of_b[seed_b[once]]
+    couple, counts = owners(size_a[x] * size_b[y]), size_a[x] * size_b[y]
+    in_b, in_a = np.divmod(ranges(np.zeros_like(counts), counts), size_a[x[couple]])
+    in_a, in_b = in_a + first_a[x[couple]], in_b + first_b[y[couple]]
+    scorer = PairScorer(config.fields, a, b)
+    slices = [slice(start, start + PAIRS_AT_ONCE) for start in range(0, len(in_a), PAIRS_AT_ONCE)]
+    pattern = np.concatenate([scorer.patterns(in_a[some], in_b[some]) for some in slices])
+    weight = PruningRule(fit.m, fit.u).log_ratio(layout, pattern)
+    weight += fit.taught(pattern, weight, np.full(1, config.n_a))
+    is_shared = _shared_fields(config, b, of_b)
+    shared = shared_weight(layout, fit, is_shared, pattern)
+    seed = position_in(seed_a * len(b) + seed_b, in_a * len(b) + in_b)
+    # How common a value is may be so for the whole household, so where anything is shared that counts once too.
+    rarity = np.where(seed >= 0, column(seeds, "weight")[seed] - weight, 0)
+    personal, shared = weight - shared + rarity * ~is_shared.any(), shared + rarity * is_shared.any()
+    numbers, known = (column(a, NUMBER)[in_a], column(b, NUMBER)[in_b]), config.known
+    is_known = np.isin(mix(*numbers), mix(known.a, known.b)[known.is_match]) if len(known.a) else seed < -1
+    personal[is_known], shared[is_known] = KNOWN_WEIGHT, 0
+    ruled_out = (
+        known.rules_out(Cells(numbers[1], numbers[0], pattern, pattern), "one-to-one") if len(known.a) else False
+    )
+    kept = (seed >= 0) | (personal >= LEAST_PERSONAL) & ~conflicts(config.fields, pattern, False) & ~np.array(ruled_out)
+    columns = {"pattern": pattern, "personal": personal, "shared": shared, "known": is_known}
+    columns = {name: values[kept] for name, values in columns.items()}
+    for name, side, rows, first in (("a", a, in_a[kept], first_a[of_a]), ("b", b, in_b[kept], first_b[of_b])):
+        columns |= {name: column(side, NUMBER)[rows], f"household_{name}": column(side, "household")[rows]}
+        columns |= {f"place_{name}": (rows - first[rows]).astype(np.int8), f"size_{name}": column(side, SIZE)[rows]}
+    return to_table(**columns)
+
+
+def _shared_fields(config: Housing, records: pa.Table, household: Array) -> Array:
+    some = records.slice(0, 2 * HOUSEMATES_SEEN)
+    later = np.flatnonzero(~is_first(household[: len(some)]))
+    patterns = PairScorer(config.fields, some, some).patterns(later - 1, later)
+    return shared_fields(layout_of(config.fields), config.fit.u, patterns)
+
+
+def _members(pairs: pa.Table, side: str) -> tuple[Members, Array]:
+    """Also each household's hash."""
+    household, first = numbered(column(pairs, f"household_{side}"))
+    bit, size = 1 << column(pairs, f"place_{side}").astype(np.int64), column(pairs, f"size_{side}").astype(np.int64)
+    return Members(household, bit, size[first]), column(pairs, f"household_{side}")[first]
+
+
+def _beliefs(config: Housing, pairs: pa.Table, claims: pa.Table | None) -> tuple[Beliefs, Array]:
+    """Also the hashes of A's households."""
+    (a, hashes), b, elsewhere = _members(pairs, "a"), _members(pairs, "b")[0], from_table(Elsewhere, claims)
+    elsewhere = replace(elsewhere, household=position_in(hashes, elsewhere.household))
+    given = HouseholdPairs(a, b, *(column(pairs, name) for name in ("pattern", "personal", "shared")))
+    fit = HouseholdFit(given, layout_of(config.fields), config.fit.m, elsewhere)
+    return fit.run(config.matches, config.households, 1 / config.tasks), hashes
+
+
+def _compare_and_settle(config: Housing, task: int, inbox: Inbox) -> Iterator[Parcel]:
+    return _settle(config, task, {"pairs": _compare(config, inbox)})
+
+
+def _compare_and_claim(config: Housing, task: int, inbox: Inbox) -> Iterator[Parcel]:
+    pairs = _compare(config, inbox)
+    yield Parcel("pairs", task, pairs)
+    beliefs, hashes = _beliefs(config, pairs, None)
+    own = beliefs.claims
+    # Every household here needs a row, so that it is told of the others' claims.
+    rows = np.union1d(np.flatnonzero(own.odds >= NOTABLE_CLAIM), numbered(own.household)[1])
+    claims = to_table(**vars(replace(own, household=hashes[own.household], couple=own.couple * config.tasks + task)))
+    yield from scatter(
+        "claims",
+        with_columns(claims, task=np.full(len(claims), task)),
+        bucket(config.tasks, hashes[own.household[rows]]),
+        rows,
+    )
+
+
+def _pass_on(task: int, inbox: Inbox) -> Iterator[Parcel]:
+    claims = inbox["claims"]
+    household, sender = numbered(column(claims, "household"))[0], column(claims, "task")
+    listeners = numbered(household, sender)[1]
+    listeners = listeners[sorted_by(household[listeners], len(household))]
+    counts, notable = np.bincount(household[listeners]), np.flatnonzero(column(claims, "odds") >= NOTABLE_CLAIM)
+    to = sender[listeners[ranges(bounds(counts)[household[notable]], counts[household[notable]])]]
+    rows = np.repeat(notable, counts[household[notable]])
+    yield from scatter("claims", claims, to[to != sender[rows]], rows[to != sender[rows]])
+
+
+def _settle(config: Housing, task: int, inbox: Inbox) -> Iterator[Parcel]:
+    pairs = inbox["pairs"]
+    beliefs = _beliefs(config, pairs, inbox.get("claims"))[0]
+    record = numbered(column(pairs, "b"))[0]
+    no_match = np.maximum(1 - np.bincount(record, beliefs.probability), 0)[record]
+    rows = np.flatnonzero((beliefs.probability >= config.min_probability) & ~column(pairs, "known"))
+    a, b, pattern, personal, shared = (
+        column(pairs, name)[rows] for name in ("a", "b", "pattern", "personal", "shared")
+    )
+    weight = beliefs.log_odds[rows] - config.log_prior_odds
+    tied, probability, _ = settle(b, a, weight, beliefs.probability[rows], config.fit.duplicate_rates[0] / config.n_a)
+    table = candidate_table(a, b, pattern, probability, no_match[rows], weight, tied, weight - personal - shared)
+    yield from scatter("candidates", table, shard_of(a))
+    yield report("sums", matches=beliefs.probability.sum(), variance=beliefs.variance, together=beliefs.together)
+    if config.draws:
+        yield from _draws(config, task, pairs, beliefs.probability)
+
+
+def _draws(config: Housing, task: int, pairs: pa.Table, probability: Array) -> Iterator[Parcel]:
+    a, b, household_a, household_b = (column(pairs, name) for name in ("a", "b", "household_a", "household_b"))
+    order, rng = np.lexsort((a, household_a, b, household_b)), np.random.default_rng([config.seed, task])
+    numbers = numbered(a[order])[0], b[order], numbered(household_b[order])[0]
+    for draw in range(config.draws):
+        rows = order[draw_links(*numbers, probability[order], rng)]
+        yield from scatter(
+            "draws", to_table(draw=np.full(len(rows), draw, np.int32), a=a[rows], b=b[rows]), shard_of(a[rows])
+        )

@@ -1,0 +1,83 @@
+"""Spotting the column that numbers a file's households."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from sparklink.suggestion.columns import Column
+
+_NAMED = re.compile(
+    r"house_?hold|(^|[^a-z])hh(id|no|num|[^a-z]|$)|haushalt|hogar|menage|(family|dwelling)_?(id|no|num)"
+)
+"""A hint, for a large file whose first records hold too few housemates to show it."""
+USUAL_SIZE = (1.2, 10)
+"""The records for each value."""
+LEAST_DISTINCT = 0.1
+"""Of its values. A household's size, type or income is named likewise, but has few."""
+TOGETHER = 0.5
+"""Housemates agree in some other column in this share of the cases where strangers do not."""
+
+
+def household_columns(files: Sequence[Sequence[Column]]) -> list[Column]:
+    """One for each file, or none.
+
+    It has many small groups, in which some other column agrees. Unless its name says what it is, equal values in two
+    files must not go with that column too: a phone or an address would, and is then better compared as a field.
+    """
+    found = list(map(_likeliest, files))
+    if not all(found):
+        return []
+    columns, shared = zip(*filter(None, found), strict=True)
+    if all(map(_is_named, columns)):
+        return list(columns)
+    if len(files) < 2 or None in shared or any(one.holds not in ("category", "long code") for one in columns):
+        return []
+    first = _by_household(columns[0], shared[0])
+    for column, file in zip(columns[1:], files[1:], strict=True):
+        for other in (one for one in file if one is not column and one.values):
+            both = first.to_frame("x").join(_by_household(column, other).rename("y"), how="inner")
+            if len(both) >= 10 and _beyond_chance(np.mean(both["x"] == both["y"]), shared[0]) > TOGETHER / 2:
+                return []
+    return list(columns)
+
+
+def _is_named(column: Column) -> bool:
+    return bool(_NAMED.search(column.name.lower()))
+
+
+def _likeliest(file: Sequence[Column]) -> tuple[Column, Column | None] | None:
+    """The column, and the one that its groups share most."""
+    codes = [one for one in file if one.holds in ("category", "long code", "row id", "address") and one.is_plain]
+    codes = [one for one in codes if len(one.counts) >= LEAST_DISTINCT * one.counts.sum()]
+    if named := [one for one in codes if _is_named(one) and one.holds != "address"]:
+        return named[0], None
+    best: tuple[float, Column, Column] | None = None
+    for code in (one for one in codes if USUAL_SIZE[0] <= one.counts.mean() <= USUAL_SIZE[1]):
+        for other in (one for one in file if one is not code and one.values and one.holds != "nothing"):
+            both = _pairs(code, other)
+            later = both[both["household"].duplicated()]
+            agreeing = (
+                np.mean(later["value"].to_numpy() == _by_household(code, other)[later["household"]].to_numpy())
+                if len(later)
+                else 0
+            )
+            if (score := _beyond_chance(agreeing, other)) > (best[0] if best else TOGETHER):
+                best = score, code, other
+    return best and best[1:]
+
+
+def _pairs(household: Column, other: Column) -> pd.DataFrame:
+    assert household.values and other.values
+    both = pd.DataFrame({"household": household.values.clean.to_pandas(), "value": other.values.clean.to_pandas()})
+    return both[(both != "").all(axis=1)]
+
+
+def _by_household(household: Column, other: Column) -> pd.Series:
+    """The first member's value."""
+    return _pairs(household, other).drop_duplicates("household").set_index("household")["value"]
+
+
+def _beyond_chance(agreeing: float, column: Column) -> float:
+    return float((agreeing - column.chance) / max(1 - column.chance, 0.1))
