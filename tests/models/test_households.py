@@ -131,7 +131,7 @@ def test_in_several_tasks_with_an_institution_gaps_known_pairs_and_draws(waves, 
     result = sparklink.link(a, b, job=job, known=known)
     assert score(result.links, truth).errors < 1.1 * score(whole.links, truth).errors
     assert pairs(known) & pairs(result.links) == pairs(known[:1])
-    assert result.candidates.groupby("id_a")["probability"].sum().quantile(0.999) < 1.05
+    assert result.candidates.groupby("id_a")["probability"].sum().max() < 1 + 1e-9
     shares = result.draws.groupby(["id_a", "id_b"]).size() / 20
     assert (result.candidates.set_index(["id_a", "id_b"])["probability"] - shares).abs().mean() < 0.03
 

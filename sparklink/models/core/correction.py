@@ -11,7 +11,6 @@ approximation of their likelihood, and while the first is the likeliest nothing 
 h⁻¹(h(L) + f(γ)), which keeps rivals with one pattern in their order.
 """
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -32,6 +31,8 @@ WIDTHS = (0.5, 1.0, 2.0)
 """The standard deviations of a weight, if the model is somewhat wrong in every field."""
 ONE_FIELD_WIDTH = 4.0
 """That of one field's weights, if the model is wrong in that field alone."""
+STEP_SHRINKAGE = 0.25
+"""The power of a field's number of steps by which each is shortened: halfway, in logs, to a fixed total variance."""
 RIGHT_AS_IT_IS = 0.8
 """The prior probability that no correction is needed."""
 MAX_STEPS, TOLERANCE = 200, 1e-5
@@ -77,9 +78,7 @@ def features(layout: Layout, patterns: Array) -> Array:
     """
     digit = layout.digits(patterns)[:, layout.field_of]
     level, size = np.arange(layout.width) - layout.starts[layout.field_of], np.array(layout.sizes)[layout.field_of]
-    steps = np.where(digit == size, 0, (digit <= level) - 0.5) / np.maximum(size - 1, 1) ** float(
-        os.environ.get("SP", 0.25)
-    )
+    steps = np.where(digit == size, 0, (digit <= level) - 0.5) / np.maximum(size - 1, 1) ** STEP_SHRINKAGE
     return np.column_stack([np.ones(len(patterns)), np.where(level == size - 1, (digit == size) / 2, steps)])
 
 

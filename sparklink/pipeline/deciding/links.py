@@ -33,6 +33,8 @@ class Deciding:
     known: pa.Table
     """Candidates that did not come from a sampler."""
     format: PairFormat
+    rescale: bool
+    """Whether a record of A's probabilities may add up to more than 1 by an approximation, and are then scaled down."""
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,9 @@ def _at_a(config: Deciding, task: int, inbox: Inbox) -> Iterator[Parcel]:
     )
     if config.links == "one-to-one":
         tied, settled, _ = settle(a, b, weight, probability, config.duplicate_odds)
+        if config.rescale:
+            record = numbered(a)[0]
+            settled = settled / np.maximum(np.bincount(record, settled), 1)[record]
         tie, no_match, probability = tie | tied, np.clip(no_match + probability - settled, 0, 1), settled
     gain = config.decision.gain(probability, no_match, tie)
     table = to_table(

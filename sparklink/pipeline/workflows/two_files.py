@@ -61,6 +61,7 @@ def link_two(engine: Engine, request: Request, files: Sequence[File]) -> Outcome
             scored_pass.planned.pilot_result.fit.duplicate_rates[1] / b.count,
             certain,
             pair_format,
+            rescale=scored_pass.housed is not None,
         )
         decided.append(decide(engine, deciding, files[swapped], files[not swapped], scored_pass.found["candidates"]))
         its_warnings = [*warnings_of(scored_pass), *check_links(engine, planned, decided[-1].stage)]
