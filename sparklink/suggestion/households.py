@@ -51,10 +51,9 @@ def _likeliest(file: Sequence[Column]) -> tuple[Column, Column | None] | None:
     """The column, and the one that its groups share most."""
     codes = [one for one in file if one.holds in ("category", "long code", "row id", "address") and one.is_plain]
     codes = [one for one in codes if len(one.counts) >= LEAST_DISTINCT * one.counts.sum()]
-    if named := [one for one in codes if _is_named(one) and one.holds != "address"]:
-        return named[0], None
+    named = [one for one in codes if _is_named(one) and one.holds != "address"][:1]
     best: tuple[float, Column, Column] | None = None
-    for code in (one for one in codes if USUAL_SIZE[0] <= one.counts.mean() <= USUAL_SIZE[1]):
+    for code in (one for one in named or codes if USUAL_SIZE[0] <= one.counts.mean() <= USUAL_SIZE[1]):
         for other in (one for one in file if one is not code and one.values and one.holds != "nothing"):
             both = _pairs(code, other)
             later = both[both["household"].duplicated()]
@@ -65,7 +64,7 @@ def _likeliest(file: Sequence[Column]) -> tuple[Column, Column | None] | None:
             )
             if (score := _beyond_chance(agreeing, other)) > (best[0] if best else TOGETHER):
                 best = score, code, other
-    return best and best[1:]
+    return best[1:] if best else (named[0], None) if named else None
 
 
 def _pairs(household: Column, other: Column) -> pd.DataFrame:

@@ -25,7 +25,7 @@ def test_columns_are_paired_by_their_values(people):
     names = {name: f"v{k}" for k, name in enumerate(people["b"])}
     job = suggested(people["a"], people["b"].rename(columns=names).iloc[:, ::-1])
     assert job["id"] == ["rec_id", names.pop("rec_id")]
-    del names["household"]
+    assert job["household"] == ["household", names.pop("household")]
     assert dict(field["columns"] for field in job["fields"].values()) == names
     assert [job["fields"][name]["compare"] for name in ("last", "dob", "sex")] == ["jaro_winkler", "date", "exact"]
 
