@@ -1,13 +1,15 @@
 # Build it from the project's root: docker build -f docker/Dockerfile -t sparklink .
-FROM python:3.12-slim-bookworm
+# It is for a standalone cluster or one machine. It lacks the entry point and storage connectors that Kubernetes needs.
+FROM debian:bookworm-slim
 
 RUN apt-get update \
- && apt-get install -y --no-install-recommends openjdk-17-jre-headless procps \
+ && apt-get install -y --no-install-recommends openjdk-17-jre-headless procps python3-venv \
  && rm -rf /var/lib/apt/lists/*
 
 COPY pyproject.toml setup.py README.md /source/
 COPY sparklink /source/sparklink
-RUN pip install --no-cache-dir "/source[spark,excel,stats,regression]" && rm -r /source
+ENV PATH=/opt/venv/bin:$PATH
+RUN python3 -m venv /opt/venv && pip install --no-cache-dir "/source[spark,excel,stats,regression]" && rm -r /source
 
 COPY jobs /opt/sparklink/jobs
 COPY conf /opt/sparklink/conf

@@ -26,5 +26,6 @@ services:
       - -c
       - >-
         exec spark-submit --master spark://master:7077 --conf spark.driver.host="$$(hostname -i)"
-        --properties-file /opt/sparklink/conf/spark-small.conf /opt/sparklink/jobs/run.py "$$@"
+        --properties-file /opt/sparklink/conf/spark-small.conf --load-spark-defaults
+        /opt/sparklink/jobs/run.py "$$@"
       - submit

@@ -1,3 +1,4 @@
+import contextlib
 import os
 from pathlib import Path
 
@@ -33,9 +34,10 @@ def outside():
 
 
 @pytest.fixture(scope="session")
-def spark():
+def spark(tmp_path_factory):
     from sparklink.engines.session import spark_session
 
-    session = spark_session("local[2]")
+    with contextlib.chdir(tmp_path_factory.mktemp("spark")):  # Where Hive keeps its catalogue.
+        session = spark_session("local[2]")
     yield session
     session.stop()

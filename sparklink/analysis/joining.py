@@ -7,9 +7,14 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from sparklink.analysis.input_records import KEY, InputRecords
 from sparklink.analysis.linkage import Linkage
+from sparklink.analysis.parts import key_of
 from sparklink.analysis.variables import Spelling
+from sparklink.engines.parcels import column, with_columns
+from sparklink.engines.sifting import sift
 from sparklink.errors import InputError
+from sparklink.hashing import hash_values
 from sparklink.records.formats.sources import PandasSource, Source
 from sparklink.segments import Array
 
@@ -20,27 +25,46 @@ DONORS = 20
 class Joiner:
     linkage: Linkage
     files: tuple[Source, Source]
+    formula: str | None = None
+    """If one is given, only the columns that it may name are read."""
 
     @cached_property
     def frames(self) -> list[pd.DataFrame]:
-        """Each file's variables by its records' rows. A pandas DataFrame is taken as it is."""
-        frames = []
+        """Each file's variables, by a hash of its records' keys. A pandas DataFrame is taken as it is."""
+        frames, records, counts = [], InputRecords(self.linkage, self.files), self.linkage.counts
+        own = sift(self.linkage.contents.source("entities"), ["source", "id"], _hashed_records)
+        assert own is not None  # A result has records.
         for k, source in enumerate(self.files):
-            rows, table = self.linkage.with_rows(k, source, source.named_once)
+            names = [name for name in source.named_once if self.formula is None or _may_name(self.formula, name)]
+            taken = [] if isinstance(source, PandasSource) else names
+            table = records.sifted(k, taken or source.named_once[:1], _hashed)
             if isinstance(source, PandasSource):
-                frame = source.frame
+                frame = source.frame.iloc[:, [source.columns.index(name) for name in names]]
             else:
                 read = Spelling.of(self.linkage, k).read
-                frame = pa.table([read(one.combine_chunks()) for one in table.columns], table.column_names).to_pandas()
-            frames.append(frame.set_axis(rows)[rows >= 0])
-            if len(frames[-1]) != self.linkage.contents.summary["records"]["ab"[k]]:
+                frame = pa.table({KEY: table[KEY]} | {name: read(table[name].combine_chunks()) for name in names})
+                frame = frame.to_pandas()[names]
+            hashes = column(table, KEY)
+            frames.append(frame.set_axis(hashes)[np.isin(hashes, column(own, KEY))].sort_index())
+            if not self.linkage.job.id and len(table) != counts["ab"[k]]:
+                raise InputError(f"{source.label} is not the file that was linked: it has {len(table):,} records")
+            if len(frames[-1]) != counts["ab"[k]] or not frames[-1].index.is_unique:
                 raise InputError(f"{source.label} does not have each record of file {'ab'[k]} once")
         return frames
+
+    def pairs(self, name: str, value: str) -> tuple[Array, Array, Array]:
+        """From one of the result's tables: the rows of both ends in `frames`, and one more column."""
+        found = sift(self.linkage.contents.source(name), ["id_a", "id_b", value], _hashed_pairs)
+        if found is None:
+            return np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0)
+        found = found.sort_by([("a", "ascending"), ("b", "ascending")])
+        a, b = (frame.index.searchsorted(column(found, end)) for frame, end in zip(self.frames, "ab", strict=True))
+        return a, b, column(found, "value")
 
     def join(self, a: Array, b: Array) -> pd.DataFrame:
         """A name that both files have gets _a or _b."""
         first, second = (
-            frame.loc[rows].reset_index(drop=True) for frame, rows in zip(self.frames, (a, b), strict=True)
+            frame.iloc[rows].reset_index(drop=True) for frame, rows in zip(self.frames, (a, b), strict=True)
         )
         return first.merge(second, left_index=True, right_index=True, suffixes=("_a", "_b"))
 
@@ -50,13 +74,31 @@ class Joiner:
         Records whose candidates add up to less than `least` are left out. The chance that a record's match is
         none of its candidates goes to a few random records of the other file.
         """
-        ends, weight = self.linkage.ends(self.linkage.candidates), self.linkage.candidates["probability"].to_numpy()
+        a, b, weight = self.pairs("candidates", "probability")
+        ends = a, b
         total = np.bincount(ends[onto], weight)
         kept = total[ends[onto]] >= least
         if not kept.any():
             raise InputError(f"no record has a match with a probability of {least:g} or more")
         short = np.repeat(np.flatnonzero((total > 0) & (total >= least) & (total < 0.995)), DONORS)
-        donors = np.random.default_rng(seed).choice(self.frames[1 - onto].index, len(short))
+        donors = np.random.default_rng(seed).choice(len(self.frames[1 - onto]), len(short))
         own, other = np.append(ends[onto][kept], short), np.append(ends[1 - onto][kept], donors)
         weight = np.append(weight[kept], (1 - total[short]) / DONORS)
         return self.join(*((other, own) if onto else (own, other))), own, weight / np.bincount(own, weight)[own]
+
+
+def _may_name(formula: str, name: str) -> bool:
+    """A name with quotes or a backslash may be written in several ways."""
+    return name in formula or any(sign in name for sign in "\"'\\")
+
+
+def _hashed(records: pa.Table) -> pa.Table:
+    return with_columns(records, **{KEY: hash_values(records[KEY].combine_chunks())})
+
+
+def _hashed_records(records: pa.Table) -> pa.Table:
+    return pa.table({KEY: hash_values(key_of(*records.columns))})
+
+
+def _hashed_pairs(pairs: pa.Table) -> pa.Table:
+    return pa.table({end: hash_values(key_of(end, pairs[f"id_{end}"])) for end in "ab"} | {"value": pairs.column(2)})

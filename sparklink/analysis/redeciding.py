@@ -1,6 +1,8 @@
 """Other links from the same probabilities."""
 
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,101 +10,181 @@ import pandas as pd
 from scipy.special import logit
 
 from sparklink.analysis.linkage import Linkage
+from sparklink.analysis.parts import Cutting, ResultPart, key_of
 from sparklink.decide import losses, verdicts
-from sparklink.decide.clustering import Groups, cluster, entities_at, evidence_of, file_bits
+from sparklink.decide.clustering import Groups, cluster, components_of, entities_at, evidence_of, file_bits
 from sparklink.decide.coverage import count_combinations, count_linked, name_combinations
-from sparklink.engines.parcels import column
+from sparklink.engines.base import Engine
+from sparklink.engines.parcels import Inbox, Parcel, column, to_table, with_columns
 from sparklink.errors import InputError
-from sparklink.pipeline.data.outcome import Decisions
+from sparklink.pipeline.data.outcome import Decisions, histogram_in
+from sparklink.pipeline.data.shards import report
 from sparklink.pipeline.data.tables import with_decisions
-from sparklink.pipeline.deciding.components import lowest_connected
-from sparklink.pipeline.deciding.household_links import linked_households
+from sparklink.pipeline.deciding.entity_ids import MERGES, changes
+from sparklink.pipeline.deciding.household_links import households_table
 from sparklink.pipeline.describing.summary import DOUBTS, describe_decisions, doubts
-from sparklink.segments import Array
+from sparklink.segments import Array, numbered, or_by
 from sparklink.spec.loading import stored_job
 from sparklink.spec.passes import passes_of
 from sparklink.store.contents import Contents
 
 
-def decide_again(linkage: Linkage, how: dict[str, Any]) -> Contents:
+@dataclass(frozen=True)
+class _Redeciding:
+    cutting: Cutting
+    decision: losses.Decision
+
+
+def decide_again(engine: Engine, linkage: Linkage, how: dict[str, Any]) -> Contents:
     """`how` is the job's `decide`, but for its `min_probability`."""
-    contents, pairs = linkage.contents, linkage.candidates
-    if "batch" in contents.summary or "tuples" in contents.tables:
+    contents, is_batch = linkage.contents, "batch" in linkage.contents.summary
+    if "tuples" in contents.tables or (is_batch and "batch" not in contents.tables):
         raise InputError(
-            "a batch, or a result of sadinle-fienberg, cannot be decided again; run it with the new `decide`"
+            "a result of sadinle-fienberg or a batch of format 1 cannot be decided again; run it with the new `decide`"
         )
     overlay = [(f"passes.{k}.decide", None) for k in range(len(linkage.job.passes))]
     how = how | {"min_probability": linkage.job.decide.min_probability}
     job = stored_job(contents.model["job"], [*overlay, ("decide", how)])
-    a, b = linkage.ends(pairs)
-    group, found = (_cluster if linkage.is_clustered else _assign)(linkage, passes_of(job)[-1].decision, a, b)
-    link, review = found.link, found.review
+    read = ["candidates", "entities", *["batch"] * is_batch]
+    cutting = Cutting.of(linkage, dict.fromkeys(read))
+    config, inputs = _Redeciding(cutting, passes_of(job)[-1].decision), cutting.deal(engine, linkage, read, {})
+    contenders = histogram_in(None, "")
+    if config.decision.fdr:
+        stage = engine.run("decide", partial(_contenders, config), inputs, cutting.tasks)
+        contenders = histogram_in(engine.collect(stage, "tally")["tally"], "probabilities")
+    stage = engine.run("decide", partial(_decide, config, contenders), inputs, cutting.tasks)
 
-    pairs = with_decisions(pairs, link, review)
-    entity, next_entity = _keep_ids(column(linkage.entities, "entity"), group, contents.summary["next_entity"])
-    tables = {
-        "candidates": pairs,
-        "links": pairs.filter(link).select(contents.columns("links")),
-        "entities": linkage.entities.set_column(linkage.entities.column_names.index("entity"), "entity", [entity]),
-    }
+    schemas = {name: cutting.facts.schema(name) for name in (*read, "links")} | ({"merges": MERGES} if is_batch else {})
+    tables = {name: engine.table([stage[name]], schema) for name, schema in schemas.items()}
     if job.household:
-        tables["households"] = linked_households(tables["links"], job.missing)
-    decisions = Decisions.of(
-        Decisions.tally(column(pairs, "probability"), link, review, contents.summary["ties"]).table
-    )
-    summary = contents.summary | describe_decisions(decisions, contents.summary["overlap"]["mean"])
-    summary |= {"entities": len(np.unique(entity)), "next_entity": next_entity}
-    combinations = count_combinations(entity, _file_numbers(linkage))
-    summary["coverage"] = summary["coverage"] | {"entities": name_combinations(linkage.sources, *combinations)}
-    linked = count_linked(entity, _file_numbers(linkage), len(linkage.sources))
-    summary["linked_records"] = dict(zip(linkage.sources, linked.tolist(), strict=True))
-    summary["warnings"] = [text for text in summary["warnings"] if not text.startswith(DOUBTS)]
-    summary["warnings"] += doubts(decisions, len(linkage.sources))
-    summary["passes"] = [
-        one | ({"links": int(np.sum(link & (column(pairs, "pass") == one["pass"])))} if "links" in one else {})
-        for one in summary["passes"]
-    ]
+        tables["households"] = households_table(engine, [stage["links"]], schemas["links"], job.missing, cutting.tasks)
+    summary = _summary(linkage, engine.collect(stage, "decisions", "combinations", "sums"))
     model = contents.model | {"job": job.as_json()}
     return replace(contents, tables={**contents.tables, **tables}, summary=summary, model=model)
 
 
-def _assign(linkage: Linkage, decision: losses.Decision, a: Array, b: Array) -> tuple[Array, verdicts.Verdicts]:
-    """Each record's group, and whether each pair is a link, or for review."""
-    probability, no_match, weight, tie = (
-        column(linkage.candidates, name) for name in ("probability", "no_match", "weight", "tie")
+def _summary(linkage: Linkage, told: Inbox) -> dict[str, Any]:
+    old, sums = linkage.contents.summary, told["sums"]
+    decisions = replace(Decisions.of(told["decisions"]), ties=old["ties"])
+    counts = name_combinations(linkage.sources, *(column(told["combinations"], one) for one in ("files", "entities")))
+    links = column(sums, "links_by_pass").sum(axis=0).tolist()
+    return (
+        old
+        | describe_decisions(decisions, old["overlap"]["mean"])
+        | ({"batch": old["batch"] | {"merges": int(column(sums, "merges").sum())}} if "batch" in old else {})
+        | {
+            "entities": sum(counts.values()),
+            "next_entity": int(column(sums, "next_entity").max()),
+            "coverage": old["coverage"] | {"entities": counts},
+            "linked_records": dict(zip(linkage.sources, column(sums, "linked").sum(axis=0).tolist(), strict=True)),
+            "warnings": [text for text in old["warnings"] if not text.startswith(DOUBTS)]
+            + ([] if "batch" in old and not decisions.count else doubts(decisions, len(linkage.sources))),
+            "passes": [one | ({"links": links[one["pass"]]} if "links" in one else {}) for one in old["passes"]],
+        }
     )
-    links, gain = linkage.job.links, decision.gain(probability, no_match, tie)
-    a, b = (a, b) if linkage.chooser == "b" else (b, a)
+
+
+def _contenders(config: _Redeciding, task: int, inbox: Inbox) -> Iterator[Parcel]:
+    """A false discovery rate is of all parts together, so it needs a look at them first."""
+    part = config.cutting.part(inbox)
+    probability = column(part.candidates, "probability")
+    if not part.is_clustered:
+        probability = probability[_winners(part, config.decision, *_chosen_and_chooser(part))]
+    yield report("tally", probabilities=losses.histogram(probability).ravel())
+
+
+def _decide(config: _Redeciding, contenders: Array, task: int, inbox: Inbox) -> Iterator[Parcel]:
+    part = config.cutting.part(inbox)
+    group, found = (_cluster if part.is_clustered else _assign)(part, config.decision, contenders)
+    pairs, earlier = with_decisions(part.candidates, found.link, found.review), _earlier(part)
+    unused = part.contents.summary["next_entity"]
+    entity = _keep_ids(column(part.entities, "entity"), earlier, group, unused + task, config.cutting.tasks)
+    yield Parcel("candidates", task, pairs)
+    yield Parcel("links", task, pairs.filter(found.link).select(part.contents.columns("links")))
+    yield Parcel("entities", task, entities := with_columns(part.entities, entity=entity))
+    if "batch" in part.contents.tables:
+        yield Parcel("batch", task, changes(entities, earlier))
+    retired = np.flatnonzero((earlier >= 0) & (earlier != entity))
+    retired = retired[numbered(earlier[retired])[1]]
+    yield Parcel("merges", task, to_table(entity=earlier, into=entity), retired)
+    yield Decisions.tally(column(pairs, "probability"), found.link, found.review, 0)
+    combinations, entities = count_combinations(entity, part.file)
+    yield Parcel("combinations", 0, to_table(files=combinations, entities=entities))
+    yield report(
+        "sums",
+        linked=count_linked(entity, part.file, len(part.sources)),
+        links_by_pass=np.bincount(column(pairs, "pass")[found.link], minlength=len(part.job.passes) + 2),
+        merges=len(retired),
+        next_entity=entity.max(initial=unused - 1) + 1,
+    )
+
+
+def _chosen_and_chooser(part: ResultPart) -> tuple[Array, Array]:
+    a, b = part.ends(part.candidates)
+    return (a, b) if part.chooser == "b" else (b, a)
+
+
+def _winners(part: ResultPart, decision: losses.Decision, a: Array, b: Array) -> Array:
+    gain = decision.gain(*(column(part.candidates, name) for name in ("probability", "no_match", "tie")))
     won = gain > 0
-    won[won] = verdicts.winners(links, a[won], b[won], gain[won], weight[won])
-    lowest = losses.lowest_bin(losses.histogram(probability[won]), decision.fdr) if decision.fdr else 0
-    found = verdicts.of_links(decision, links, won, lowest, b=b, probability=probability, no_match=no_match)
-    group = np.arange(len(linkage.id))
-    if found.link.any():
-        records, lowest_record = lowest_connected(a[found.link], b[found.link])
-        group[records] = lowest_record
-    return group, found
+    won[won] = verdicts.winners(part.job.links, a[won], b[won], gain[won], column(part.candidates, "weight")[won])
+    return won
 
 
-def _cluster(linkage: Linkage, decision: losses.Decision, a: Array, b: Array) -> tuple[Array, verdicts.Verdicts]:
-    probability, tie, known = (column(linkage.candidates, name) for name in ("probability", "tie", "known"))
-    threshold = decision.threshold_for(losses.histogram(probability))
-    bits = np.array(file_bits(linkage.sources, linkage.job.duplicates))[_file_numbers(linkage)]
-    if "follows" in linkage.candidates.column_names:
-        group = entities_at(threshold, bits, a, b, probability, tie, column(linkage.candidates, "follows"))
+def _assign(part: ResultPart, decision: losses.Decision, contenders: Array) -> tuple[Array, verdicts.Verdicts]:
+    """Each record's group, and whether each pair is a link, or for review."""
+    probability, no_match = (column(part.candidates, name) for name in ("probability", "no_match"))
+    (a, b), lowest = _chosen_and_chooser(part), losses.lowest_bin(contenders, decision.fdr) if decision.fdr else 0
+    won = _winners(part, decision, a, b)
+    found = verdicts.of_links(decision, part.job.links, won, lowest, b=b, probability=probability, no_match=no_match)
+    return components_of(len(part.entities), a[found.link], b[found.link]), found
+
+
+def _earlier(part: ResultPart) -> Array:
+    """Each record's entity before this batch, or -1."""
+    if "batch" not in part.contents.summary:
+        return np.full(len(part.entities), -1)
+    earlier, changed = column(part.entities, "entity").copy(), part.contents.arrow("batch")
+    earlier[part.find(key_of(changed["source"], changed["id"]))] = changed["entity"].fill_null(-1).to_numpy()
+    return earlier
+
+
+def _cluster(part: ResultPart, decision: losses.Decision, contenders: Array) -> tuple[Array, verdicts.Verdicts]:
+    """An entity from before the batch stands as one node."""
+    probability, tie, known = (column(part.candidates, name) for name in ("probability", "tie", "known"))
+    threshold, earlier = decision.threshold_for(contenders), _earlier(part)
+    node, first = numbered(np.where(earlier >= 0, earlier, -1 - np.arange(len(earlier))))
+    bits = or_by(node, np.array(file_bits(part.sources, part.job.duplicates))[part.file], len(first))
+    a, b = (node[rows] for rows in part.ends(part.candidates))
+    if "follows" in part.candidates.column_names:
+        given = a, b, probability, tie, column(part.candidates, "follows")
+        x, y, bridged = _bridges(a, b, probability, earlier[first] >= 0)
+        more = x, y, bridged, np.zeros(len(x), bool), np.zeros(len(x), bool)
+        group = entities_at(threshold, bits, *map(np.append, given, more))
     else:  # Format 1 has each pair's own probability, and no implied pairs.
         evidence = evidence_of(logit(probability) - logit(threshold), known)
         group = cluster(Groups(np.ones_like(bits), bits), a, b, np.where(tie, np.minimum(evidence, 0), evidence))
-    return group, verdicts.of_entities(decision, together=group[a] == group[b], probability=probability, known=known)
+    found = verdicts.of_entities(decision, together=group[a] == group[b], probability=probability, known=known)
+    return group[node], found
 
 
-def _keep_ids(earlier: Array, group: Array, unused: int) -> tuple[Array, int]:
-    """A group takes its lowest earlier id, or a new one if another group has taken that."""
-    ids = pd.Series(earlier).groupby(group).min()
-    again = ids.duplicated().to_numpy()
-    ids[again] = unused + np.arange(again.sum())
-    return ids.loc[group].to_numpy(), unused + int(again.sum())
+def _bridges(a: Array, b: Array, probability: Array, is_old: Array) -> tuple[Array, Array, Array]:
+    """Pairs of earlier entities, which are no candidates.
+
+    If a new record is in one with probability p and in the other with q, they are one with at least p + q − 1.
+    """
+    joins = pd.DataFrame({"old": np.where(is_old[a], a, b), "new": np.where(is_old[a], b, a), "p": probability})
+    joins = joins[is_old[a] != is_old[b]].groupby(["old", "new"], as_index=False).max()
+    both = joins.merge(joins, on="new")
+    both = both[both["old_x"] < both["old_y"]]
+    return both["old_x"].to_numpy(), both["old_y"].to_numpy(), (both["p_x"] + both["p_y"] - 1).to_numpy()
 
 
-def _file_numbers(linkage: Linkage) -> Array:
-    return pd.Index(linkage.sources).get_indexer(linkage.source)
+def _keep_ids(current: Array, earlier: Array, group: Array, unused: int, step: int) -> Array:
+    """A group takes its lowest id, or a new one if another has taken that. Ids from before a batch come first."""
+    none = np.iinfo(np.int64).max
+    own = np.where(earlier >= 0, earlier, np.where(np.isin(current, earlier), none, current))
+    ids = pd.Series(own).groupby(group).min()
+    again = (ids.duplicated() | (ids == none)).to_numpy()
+    ids[again] = unused + step * np.arange(again.sum())
+    return ids.loc[group].to_numpy()

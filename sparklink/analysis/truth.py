@@ -2,22 +2,33 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import PurePath
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from sparklink.analysis.linkage import Linkage, text_of
+from sparklink.analysis.parts import ResultPart, ToDeal, key_of
+from sparklink.engines.sifting import sift
 from sparklink.errors import InputError
-from sparklink.pipeline.reading.known_sheet import read_pairs, read_verdicts
+from sparklink.pipeline.reading.known_sheet import is_spreadsheet, verdicts_in
+from sparklink.records.cleaning.raw import as_text
 from sparklink.records.formats.sources import Source
 from sparklink.segments import Array
+from sparklink.store.spreadsheet import unguarded
 
 MAX_PAIRS = 200_000_000
+MOST_NAMES = 1000
+"""Of files, that are looked at. A column with more names something else."""
 
 
 @dataclass(frozen=True)
 class Truth:
+    """Of one part of a result."""
+
     matches: Array
     """As `pair_keys`."""
     covers: Callable[[Array, Array], Array]
@@ -26,6 +37,8 @@ class Truth:
     """For each record, whether it would be known if it had no match."""
     unknown: int
     """Its rows that name a record which the result does not have."""
+    usable: int
+    """Those that say something."""
 
 
 def pair_keys(a: Array, b: Array) -> Array:
@@ -47,57 +60,113 @@ def pairs_within(rows: Array, group: Array) -> Array:
     return np.unique(pair_keys(both["row_x"].to_numpy(), both["row_y"].to_numpy()))
 
 
-def read_truth(linkage: Linkage, source: Source, partial: bool) -> Truth:
-    if source.has("id_a") and source.has("id_b"):
-        return _from_pairs(linkage, source, partial)
-    ids = [name for name in ("id", *(linkage.job.id or ())) if source.has(name)]
-    if not (ids and source.has("entity")):
-        raise InputError(f"{source.label}: a truth has the columns id and entity, or id_a and id_b")
-    return _from_entities(linkage, source, ids[0])
+@dataclass(frozen=True)
+class TruthSheet:
+    """How a table of the truth is to be read. Each of its ends has an id, and perhaps the name of its file."""
+
+    label: str
+    sources: list[str]
+    files: dict[str, str]
+    """The source for each name that a file may go by."""
+    ends: list[tuple[str, str | None]]
+    """The columns of one record, with its entity under `about`; or of a pair, with any verdict."""
+    about: str | None
+    unknowns: tuple[str, ...]
+    is_partial: bool
+    is_guarded: bool
+
+    @staticmethod
+    def of(linkage: Linkage, source: Source, is_partial: bool) -> "TruthSheet":
+        files, ends = {name: name for name in linkage.sources}, list[tuple[str, str | None]]()
+        if source.has("id_a") and source.has("id_b"):
+            has_files, about = source.has("source_a"), source.find("match") if source.has("match") else None
+            ends += [(source.find(f"id_{x}"), source.find(f"source_{x}") if has_files else None) for x in "ab"]
+        elif (ids := [name for name in ("id", *(linkage.job.id or ())) if source.has(name)]) and source.has("entity"):
+            file, files = _file_column(linkage, source)
+            ends, about = [(source.find(ids[0]), file)], source.find("entity")
+        else:
+            raise InputError(f"{source.label}: a truth has the columns id and entity, or id_a and id_b")
+        is_guarded = len(ends) == 2 and is_spreadsheet(source)
+        return TruthSheet(source.label, linkage.sources, files, ends, about, linkage.unknowns, is_partial, is_guarded)
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(filter(None, [*(name for end in self.ends for name in end), self.about])))
+
+    def rows(self, source: Source) -> ToDeal:
+        return ToDeal(source, self.columns, partial(_prepare, self))
+
+    def keys(self, rows: pa.Table) -> list[list[pa.Array]]:
+        """For each end, its key; or where its file is not said, its key in each file."""
+        found = []
+        for end, (ids, file) in enumerate(self.ends):
+            if file:
+                place = pc.index_in(rows[file], pa.array(list(self.files)))
+                found.append([key_of(pc.take(pa.array(list(self.files.values())), place).fill_null(""), rows[ids])])
+            elif len(self.ends) == 2 and len(self.sources) <= 2:
+                found.append([key_of(self.sources[-end], rows[ids])])
+            else:
+                found.append([key_of(name, rows[ids]) for name in self.sources])
+        return found
+
+    def of_part(self, part: ResultPart) -> Truth:
+        empty = pa.schema(dict.fromkeys(self.columns, pa.string())).empty_table()
+        rows, ends = part.contents.tables.get("truth", empty), []
+        for keys in self.keys(rows):
+            each = np.array(list(map(part.find, keys)))
+            if ((each >= 0).sum(axis=0) > 1).any():
+                raise InputError(
+                    f"{self.label}: the files have ids in common, so say which is meant: the source a, b and so on"
+                )
+            ends.append(each.max(axis=0))
+        return (self._from_pairs if len(ends) == 2 else self._from_entities)(len(part.entities), rows, ends)
+
+    def _from_entities(self, records: int, table: pa.Table, ends: list[Array]) -> Truth:
+        rows, entity, known = ends[0], text_of(table[self.about]), np.zeros(records, bool)
+        usable = (rows >= 0) & ~pd.Series(entity, dtype=object).isin(self.unknowns).to_numpy()
+        known[rows[usable]] = True
+        matches = pairs_within(rows[usable], entity[usable])
+        return Truth(matches, lambda a, b: known[a] & known[b], known, int(np.sum(rows < 0)), int(usable.sum()))
+
+    def _from_pairs(self, records: int, table: pa.Table, ends: list[Array]) -> Truth:
+        """With a `match` column only the listed pairs are known; if `partial`, only the listed records' pairs."""
+        (a, b), verdict = ends, np.ones(len(table))
+        if self.about:
+            verdict = verdicts_in(table[self.about].combine_chunks(), self.label)
+        here = (a >= 0) & (b >= 0)
+        usable, settled = here & (verdict >= 0), np.full(records, not (self.is_partial or self.about))
+        listed, matches = (np.unique(pair_keys(a[some], b[some])) for some in (usable, usable & (verdict == 1)))
+        counts = int(np.sum(~here)), int(usable.sum())
+        if self.about:
+            return Truth(matches, lambda x, y: np.isin(pair_keys(x, y), listed), settled, *counts)
+        judged = settled.copy()  # Records that are listed only because they have a match say nothing of the NPV.
+        judged[np.append(a[usable], b[usable])] = True
+        return Truth(matches, lambda x, y: judged[x] | judged[y], settled, *counts)
 
 
-def _from_entities(linkage: Linkage, source: Source, id_column: str) -> Truth:
-    names = [source.find(name) for name in (id_column, "entity", "source", "file") if source.has(name)]
-    ids, entity, *files = map(text_of, source.whole(names).columns)
+def _file_column(linkage: Linkage, source: Source) -> tuple[str | None, dict[str, str]]:
+    """That of a truth of entities, if it names any of the result's files; and the source for each name."""
     labels = linkage.contents.summary["files"].items()
     by_name = {one: name for name, label in labels for one in (PurePath(label).stem, PurePath(label).name, label)}
-    # A `file` called b may be the result's source a.
-    if source.has("source") or (files and not set(files[0]) & set(by_name)):
+    file = next((source.find(name) for name in ("source", "file") if source.has(name)), None)
+    seen = sift(source, [file], _distinct, thin=_distinct) if file else None
+    names = set(seen.column(0).to_pylist() if seen else ())
+    if source.has("source") or not names & set(by_name):  # A `file` called b may be the result's source a.
         by_name |= {name: name for name in linkage.sources}
-    if files and set(files[0]) & set(by_name):
-        rows = linkage.find(pd.Series(files[0]).map(by_name).to_numpy(object), ids)
-    else:
-        rows = linkage.find_anywhere(ids, source.label)
-    usable, known = (rows >= 0) & ~pd.Series(entity).isin(linkage.unknowns).to_numpy(), np.zeros(len(linkage.id), bool)
-    known[rows[usable]] = True
-    _refuse_nothing(usable, source)
-    return Truth(
-        pairs_within(rows[usable], entity[usable]), lambda a, b: known[a] & known[b], known, int(sum(rows < 0))
-    )
+    return file if names & set(by_name) else None, by_name
 
 
-def _from_pairs(linkage: Linkage, source: Source, partial: bool) -> Truth:
-    """With a `match` column only the listed pairs are known; if `partial`, only the listed records' pairs."""
-    ids = [values.to_numpy(zero_copy_only=False) for values in read_pairs(source)]
-    if len(linkage.sources) <= 2 and not source.has("source_a"):
-        a, b = linkage.find(linkage.sources[0], ids[0]), linkage.find(linkage.sources[-1], ids[1])
-    elif source.has("source_a"):
-        files = (one.to_numpy(zero_copy_only=False) for one in read_pairs(source, "source_a", "source_b")[2:])
-        a, b = map(linkage.find, files, ids)
-    else:
-        a, b = (linkage.find_anywhere(side, source.label) for side in ids)
-    verdict = read_verdicts(source)[2] if source.has("match") else np.ones(len(a))
-    here = (a >= 0) & (b >= 0)
-    _refuse_nothing(usable := here & (verdict >= 0), source)
-    listed, matches = (np.unique(pair_keys(a[some], b[some])) for some in (usable, usable & (verdict == 1)))
-    settled = np.full(len(linkage.id), not (partial or source.has("match")))
-    if source.has("match"):
-        return Truth(matches, lambda x, y: np.isin(pair_keys(x, y), listed), settled, int(sum(~here)))
-    judged = settled.copy()  # Records that are listed only because they have a match say nothing of the NPV.
-    judged[np.append(a[usable], b[usable])] = True
-    return Truth(matches, lambda x, y: judged[x] | judged[y], settled, int(sum(~here)))
+def _distinct(rows: pa.Table) -> pa.Table:
+    return pa.table({"file": as_text(rows.column(0).combine_chunks()).unique()[:MOST_NAMES]})
 
 
-def _refuse_nothing(usable: Array, source: Source) -> None:
-    if not usable.any():
-        raise InputError(f"{source.label} says nothing of this result's records; are its ids those of the files?")
+def _prepare(sheet: TruthSheet, batch: pa.Table, position: Array) -> tuple[pa.Table, list[pa.Array]]:
+    texts = [as_text(values.combine_chunks()) for values in batch.columns]
+    rows = pa.table(list(map(unguarded, texts)) if sheet.is_guarded else texts, names=batch.column_names)
+    keys = [key for end in sheet.keys(rows) for key in end]
+    if len(sheet.ends) == 1:
+        is_unknown = pc.is_in(rows[sheet.about].combine_chunks(), pa.array(sheet.unknowns))
+        keys.append(pc.if_else(is_unknown, keys[0], key_of("true entity", rows[sheet.about])))
+    elif sheet.about:
+        verdicts_in(rows[sheet.about].combine_chunks(), sheet.label, from_start=position[0] == 0)
+    return rows, keys

@@ -1,30 +1,31 @@
 """The calls that check a result: against a truth, pair by pair, or by a person."""
 
+import os
 from collections.abc import Sequence
 from functools import partial as with_arguments
 from numbers import Integral
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from sparklink.analysis import explaining
 from sparklink.analysis.audit_design import draw_audit
-from sparklink.analysis.audit_estimates import Audit, read_audit
-from sparklink.analysis.evaluation import Judge, Scores
-from sparklink.analysis.input_records import written
-from sparklink.analysis.linkage import Linkage, text_of
+from sparklink.analysis.audit_estimates import read_audit
+from sparklink.analysis.evaluation import Scores, judge
+from sparklink.analysis.groupings import carried_values, input_values
+from sparklink.analysis.linkage import Linkage
 from sparklink.analysis.lookup import hashes_of
+from sparklink.analysis.parts import ToDeal
 from sparklink.analysis.questions import USUAL_LIMITS, AuditSample, Questions, TeachingRounds, UndecidedPairs
 from sparklink.analysis.review import undecided
 from sparklink.analysis.teaching import Teacher
-from sparklink.analysis.truth import read_truth
+from sparklink.api.engine_choice import engine_for
 from sparklink.api.inputs import input_files, input_records, open_sheet
 from sparklink.api.result import ResultLike, audit_frame, linkage_of
+from sparklink.engines.base import Engine
 from sparklink.errors import InputError, unknown
 from sparklink.options import as_list
 from sparklink.report.findings import Evaluation, Explanation
-from sparklink.segments import Array
 
 
 def evaluate(
@@ -35,6 +36,7 @@ def evaluate(
     by: str | Sequence[str] = (),
     files: Sequence[Any] | None = None,
     audit: Any = None,
+    work: str | os.PathLike[str] | None = None,
 ) -> Evaluation:
     """Score a result against a truth or by an audit, and show who is being linked.
 
@@ -46,33 +48,29 @@ def evaluate(
         files: The input files, if `by` needs them and they have moved.
         audit: A sheet from ``review(purpose="audit")``, with its answers, in place of a truth. The figures are then
             `precision` and `recall`, each with the `_low` and `_high` of its 95% interval.
+        work: For a large result on a cluster, a place that all executors can write.
     """
     if truth is None and audit is None and not by:
         raise InputError("give a truth, an audit, or a column to show link rates by")
     if truth is not None and audit is not None:
         raise InputError("give a truth or an audit, not both")
-    linkage, rates = linkage_of(result), []
-    known = None if truth is None else read_truth(linkage, open_sheet(truth, "truth"), partial)
-    for name in as_list(by):
-        rates.append(Judge.of(linkage).link_rates(_values_by(linkage, name, files), known))
-        rates[-1].insert(0, "column", name)
-    audited = Audit({}, []) if audit is None else read_audit(linkage, open_sheet(audit, "audit"))
-    scores = Judge.of(linkage).score(known) if known else Scores(audited.figures, pd.DataFrame(), pd.DataFrame())
-    link_rates = pd.concat(rates, ignore_index=True) if rates else pd.DataFrame()
-    return Evaluation(**vars(scores), link_rates=link_rates, limits=audited.limits)
+    linkage = linkage_of(result)
+    audited = None if audit is None else read_audit(linkage, open_sheet(audit, "audit"))
+    known, scores = None if truth is None else open_sheet(truth, "truth"), Scores({}, *[pd.DataFrame()] * 3)
+    if known or by:
+        with engine_for(linkage, work) as engine:
+            values = {name: _values_by(engine, linkage, name, files) for name in as_list(by)}
+            scores = judge(engine, linkage, known, partial, values)
+    return Evaluation(**vars(scores) | (vars(audited) if audited else {}))
 
 
-def _values_by(linkage: Linkage, name: str, files: Sequence[Any] | None) -> Array:
-    if name in linkage.job.carry and name in linkage.entities.column_names:
-        return text_of(linkage.entities[name])
-    sources, values = input_files(linkage, files), np.full(len(linkage.id), "", object)
+def _values_by(engine: Engine, linkage: Linkage, name: str, files: Sequence[Any] | None) -> list[ToDeal]:
+    if name in linkage.job.carry and name in linkage.contents.columns("entities"):
+        return [carried_values(linkage, name)]
+    sources = input_files(linkage, files)
     if not any(source.has(name) for source in sources):
         raise InputError(unknown("column", name, [one for source in sources for one in source.columns]))
-    for k, source in enumerate(sources):
-        if source.has(name):
-            rows, table = linkage.with_rows(k, source, [name])
-            values[rows[rows >= 0]] = written(table.column(0).combine_chunks()).to_numpy(False)[rows >= 0]
-    return values
+    return [input_values(engine, linkage, k, source, name) for k, source in enumerate(sources) if source.has(name)]
 
 
 def explain(

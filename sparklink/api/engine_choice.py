@@ -6,8 +6,10 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+from sparklink.analysis.linkage import Linkage
+from sparklink.api.progress import LoggedProgress
 from sparklink.engines import session
-from sparklink.engines.base import Engine, Progress
+from sparklink.engines.base import Engine, Progress, Unwatched
 from sparklink.engines.local import LocalEngine
 from sparklink.engines.places import local_path
 from sparklink.engines.spark_sources import open_on_spark
@@ -15,10 +17,14 @@ from sparklink.errors import InputError, unknown
 from sparklink.pipeline.reading.read import source_name
 from sparklink.records.formats.opening import SparkName, open_source
 from sparklink.records.formats.settings import ReadOptions
-from sparklink.records.formats.sources import LocalSource, Source, SparkSource, is_spark_frame
+from sparklink.records.formats.sources import LocalSource, Source
+from sparklink.records.formats.spark_frames import SparkSource, is_spark_frame
 
 MEMORY_PER_FILE_BYTE = 40
 """About what a run in process needs for each byte of its files."""
+MEMORY_PER_RECORD = 600
+"""And what it needs to evaluate a result, or to decide again, for each record."""
+FETCHED_RECORDS = 2_000_000
 
 
 def spark_is_in_use(files: Sequence[Any], engine: str | None, master: str | None) -> bool:
@@ -84,3 +90,12 @@ def _wants_spark(sources: Sequence[Source]) -> bool:
         return True
     size = sum(source.bytes_on_disk for source in sources if isinstance(source, LocalSource))
     return size * MEMORY_PER_FILE_BYTE > session.memory_bytes() and find_spec("pyspark") is not None
+
+
+def engine_for(linkage: Linkage, work: str | os.PathLike[str] | None) -> Engine:
+    """To work through a whole result. A small one is fetched from Spark, which is quicker and needs no `work`."""
+    records, progress = sum(linkage.counts.values()), LoggedProgress()
+    if records <= FETCHED_RECORDS and not work:
+        return LocalEngine(Unwatched())
+    is_large = records * MEMORY_PER_RECORD > session.memory_bytes() and find_spec("pyspark") is not None
+    return choose_engine([linkage.contents.source("entities")], "spark" if is_large else None, None, work, progress)

@@ -1,5 +1,6 @@
 """The calls that estimate from two linked files."""
 
+import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -24,7 +25,13 @@ _FAMILIES = {"gaussian": "Gaussian", "binomial": "Binomial", "poisson": "Poisson
 
 
 def expected_values(
-    result: ResultLike, other: Any, columns: str | Sequence[str], *, onto: str = "a", pairs: str = "candidates"
+    result: ResultLike,
+    other: Any,
+    columns: str | Sequence[str],
+    *,
+    onto: str = "a",
+    pairs: str = "candidates",
+    work: str | os.PathLike[str] | None = None,
 ) -> Any:
     """For each record of the file `onto`, the expected value of columns of the `other` file.
 
@@ -45,7 +52,7 @@ def expected_values(
     how = Merging(
         onto, linkage.contents.summary["records"][onto], pairs == "links", names, Spelling.of(linkage, onto == "a")
     )
-    with choose_engine([weights, entities, values], None, None, None, progress) as engine:
+    with choose_engine([weights, entities, values], None, None, work, progress) as engine:
         table = merge_values(engine, how, weights, entities, values, own_id)
     return table.to_pandas() if isinstance(table, pa.Table) else table.frame
 
@@ -73,7 +80,8 @@ def regress(
         min_probability: Records that are less likely to have any match are left out.
         seed: For the random records that stand for a match that is none of the candidates.
     """
-    joiner, method = _joiner(_two_files(result, onto or "a"), files), method or ("mixture" if family else "expected")
+    joiner = _joiner(_two_files(result, onto or "a"), files, formula)
+    method = method or ("mixture" if family else "expected")
     if method not in ("expected", "weighted", "mixture"):
         raise InputError(unknown("method", method, ["expected", "weighted", "mixture"]))
     if method == "expected" and family:
@@ -94,9 +102,8 @@ def pool(
     It gives a statsmodels fit, or estimates and their standard errors. The table is as `regress` gives it, with the
     `linkage_share` of each variance.
     """
-    linkage = _two_files(result, "a")
-    joiner, draws = _joiner(linkage, files), linkage.contents.arrow("draws")
-    (a, b), draw = linkage.ends(draws), draws["draw"].to_numpy()
+    joiner = _joiner(_two_files(result, "a"), files)
+    a, b, draw = joiner.pairs("draws", "draw")
     return regression.by_rubins_rules(estimator, (joiner.join(a[draw == k], b[draw == k]) for k in np.unique(draw)))
 
 
@@ -109,14 +116,14 @@ def _two_files(result: ResultLike, onto: str) -> Linkage:
     return linkage
 
 
-def _joiner(linkage: Linkage, files: Sequence[Any] | None) -> Joiner:
+def _joiner(linkage: Linkage, files: Sequence[Any] | None, formula: str | None = None) -> Joiner:
     first, second = input_files(linkage, files)
-    return Joiner(linkage, (first, second))
+    return Joiner(linkage, (first, second), formula)
 
 
 def _file_of_outcome(joiner: Joiner, formula: str) -> int:
     """The outcome is the first file's if it stays the same whatever record of the second goes with it."""
-    a, b = (np.resize(frame.index, max(map(len, joiner.frames))) for frame in joiner.frames)
+    a, b = (np.resize(np.arange(len(frame)), max(map(len, joiner.frames))) for frame in joiner.frames)
     outcome = formula.partition("~")[0] + "~ 1"
     first, second = (regression.design(outcome, joiner.join(a, rows))[0] for rows in (b, np.roll(b, 1)))
     return int(not first.equals(second))

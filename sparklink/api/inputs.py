@@ -1,5 +1,6 @@
 """The input files of a finished result, for whatever must look at records again."""
 
+import re
 from collections.abc import Sequence
 from glob import glob
 from pathlib import Path
@@ -13,6 +14,7 @@ from sparklink.errors import InputError
 from sparklink.records.formats.files import Stored
 from sparklink.records.formats.settings import ReadOptions
 from sparklink.records.formats.sources import Source
+from sparklink.records.formats.spark_frames import SparkSource
 
 _NAME_THEM = "name each file, in order, with --file (files=)"
 
@@ -23,22 +25,37 @@ def input_files(linkage: Linkage, given: Sequence[Any] | None) -> Sequence[Sourc
         return _open(linkage, given)
     summary = linkage.contents.summary
     paths = [summary["paths"].get(name) for name in linkage.sources]
-    if not linkage.contents.sources and not all(path and (Path(path).exists() or glob(path)) for path in paths):
+    if not linkage.contents.sources and not all(map(_may_be_there, paths)):
         raise InputError(f"this needs the input files, which are not where they were; {_NAME_THEM}")
     sources = linkage.contents.sources or _open(linkage, paths)
     for name, source in zip(linkage.sources, sources, strict=True):
-        if not linkage.job.id and isinstance(source, Stored) and source.modified != summary["modified"][name]:
-            raise InputError(
-                f"{source.label} has been written to since it was linked, and its records go by their row numbers;"
-                f" link again, or if the rows are as they were, {_NAME_THEM}"
-            )
+        if linkage.job.id or not isinstance(source, Stored | SparkSource):
+            continue
+        if source.modified is None and not linkage.contents.sources:
+            fault = "has no fixed order of rows"
+        elif source.modified != summary["modified"].get(name):
+            fault = "has been written to since it was linked"
+        else:
+            continue
+        raise InputError(
+            f"{source.label} {fault}, and its records go by their row numbers;"
+            f" link again, or if the rows are as they were, {_NAME_THEM}"
+        )
     return sources
+
+
+def _may_be_there(location: str | None) -> bool:
+    """Of a table or a URL, only Spark can tell."""
+    if not location:
+        return False
+    return bool(re.match(r"[\w+.-]{2,}:", location) or Path(location).exists() or glob(location))
 
 
 def _open(linkage: Linkage, given: Sequence[Any]) -> Sequence[Source]:
     if len(given) != len(linkage.sources):
         raise InputError(f"the result is of {len(linkage.sources)} files, but {len(given)} were given")
-    return open_sources(given, linkage.job.read, None, None, LoggedProgress())
+    sources = open_sources(given, linkage.job.read, None, None, LoggedProgress())
+    return sources if linkage.job.id else [source.in_order() for source in sources]
 
 
 def input_records(linkage: Linkage, given: Sequence[Any] | None) -> InputRecords:

@@ -13,10 +13,11 @@ from sparklink.analysis.input_records import InputRecords
 from sparklink.analysis.linkage import Linkage
 from sparklink.analysis.redeciding import decide_again
 from sparklink.analysis.review import keys_in, side_by_side, spread
+from sparklink.api.engine_choice import engine_for
 from sparklink.api.inputs import input_records, open_sheet
 from sparklink.api.target import Target
 from sparklink.errors import InputError
-from sparklink.records.formats.sources import is_spark_frame
+from sparklink.records.formats.spark_frames import is_spark_frame
 from sparklink.report import result_page
 from sparklink.report.page import Page
 from sparklink.store.contents import Contents
@@ -29,6 +30,8 @@ class Result:
         self._contents = contents
         self._frames: dict[str, Any] = {}
         """Its tables, and the frame of its audits, once they have been asked for."""
+        self._fetched: set[str] = set()
+        """The tables that are given as pandas DataFrames even if they are on Spark."""
 
     @property
     def links(self) -> Any:
@@ -113,10 +116,32 @@ class Result:
         return result_page.chart(self._contents, name)
 
     def decide(
-        self, *, fdr: float | None = None, threshold: float | None = None, losses: Mapping[str, float] | None = None
+        self,
+        *,
+        fdr: float | None = None,
+        threshold: float | None = None,
+        losses: Mapping[str, float] | None = None,
+        work: str | os.PathLike[str] | None = None,
     ) -> "Result":
-        """A new result with other links from the same probabilities. The arguments are those of the job's `decide`."""
-        return Result(decide_again(linkage_of(self), {"fdr": fdr, "threshold": threshold, "losses": losses}))
+        """A new result with other links from the same probabilities.
+
+        Its links, candidates and entities are pandas DataFrames. Those of a large result stay on Spark until you ask
+        for one, so `save` it and `load` that instead.
+
+        Args:
+            fdr: The share of the links that may be expected to be false.
+            threshold: The least probability of a link.
+            losses: As in the job's `decide`, such as ``{"review": 0.1}``.
+            work: For a large result on a cluster, a place that all executors can write.
+        """
+        linkage = linkage_of(self)
+        with engine_for(linkage, work) as engine:
+            contents = decide_again(engine, linkage, {"fdr": fdr, "threshold": threshold, "losses": losses})
+        result = Result(contents)
+        result._fetched = {
+            name for name, table in contents.tables.items() if table is not self._contents.tables.get(name)
+        }
+        return result
 
     def _repr_html_(self) -> str:
         return result_page.compact(self._contents).body
@@ -126,7 +151,7 @@ class Result:
 
     def _frame(self, name: str) -> Any:
         table = self._contents.table(name)
-        if is_spark_frame(table):
+        if is_spark_frame(table) and name not in self._fetched:
             return table
         if name not in self._frames:
             table = self._contents.arrow(name)
@@ -140,13 +165,13 @@ class Result:
 ResultLike = str | os.PathLike[str] | Result
 
 
-def load(path: str | os.PathLike[str]) -> Result:
+def load(path: str | os.PathLike[str], *, master: str | None = None) -> Result:
     """Open a stored result."""
-    return Result(Target(path).load())
+    return Result(Target(path, master).load())
 
 
-def contents_of(given: ResultLike) -> Contents:
-    return (given if isinstance(given, Result) else load(given))._contents
+def contents_of(given: ResultLike, master: str | None = None) -> Contents:
+    return (given if isinstance(given, Result) else load(given, master=master))._contents
 
 
 def linkage_of(given: ResultLike) -> Linkage:

@@ -69,7 +69,8 @@ class Call:
 
     def _on_engine(self, work: Callable[[Engine, Request], Answer], progress: Progress) -> Answer:
         request = self._request(progress)
-        engine = choose_engine(request.sources, self.engine, self.master, self.work, progress, self.own_work)
+        read = [*request.sources, *([request.earlier.entities] if request.earlier else [])]
+        engine = choose_engine(read, self.engine, self.master, self.work, progress, self.own_work)
         # Tasks already fill the cores, and sums must not depend on how BLAS would split them.
         with engine, threadpool_limits(1):
             return work(engine, request)
@@ -83,8 +84,10 @@ class Call:
         """Check all that is cheap to check, before an engine starts."""
         if not isinstance(self.seed, Integral) or not 0 <= self.seed < 2**63:
             raise InputError(f"the seed must be a whole number from 0 to 2^63 - 1, not {self.seed!r}")
-        earlier = contents_of(self.after) if self.after is not None else None
-        fitted = _model_document(self.fitted) if self.fitted is not None else earlier.model if earlier else None
+        earlier = contents_of(self.after, self.master) if self.after is not None else None
+        fitted = (
+            _model_document(self.fitted, self.master) if self.fitted is not None else earlier.model if earlier else None
+        )
         overlay = ([("model.name", self.model)] if self.model else []) + list(self.settings)
         if earlier and self.job is None and "draws" in earlier.tables:
             overlay.insert(0, ("model.draws", 0))  # A batch has none.
@@ -102,6 +105,7 @@ class Call:
         job = job.model_copy(update={"carry": tuple(dict.fromkeys([*job.carry, *self.carry]))})
         if earlier and not job.id:
             raise InputError("a batch is told from the earlier records by their ids, so the job needs `id`")
+        sources = sources if job.id else [source.in_order() for source in sources]
         request = Request(
             job=job,
             sources=sources,
@@ -127,13 +131,13 @@ class Call:
         )[0]
 
 
-def _model_document(given: Fitted) -> dict[str, Any]:
+def _model_document(given: Fitted, master: str | None) -> dict[str, Any]:
     if isinstance(given, Mapping):
         label, document = "fitted", parse_document(json.dumps(dict(given), default=str), "fitted")
-    elif isinstance(given, Result) or not local_path(given) or Path(given).is_dir():
-        return contents_of(given).model
+    elif isinstance(given, Result) or not (path := local_path(given)) or Path(path).is_dir():
+        return contents_of(given, master).model
     else:
-        label, document = str(given), read_document(Path(given))
+        label, document = str(given), read_document(Path(path))
     if "job" not in document:
         raise InputError(f"{label} is not a model.json: it holds no job")
     return document

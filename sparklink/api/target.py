@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from sparklink.engines.places import Place, local_path
-from sparklink.engines.session import spark_session
+from sparklink.engines.session import driver_is_borrowed, spark_session
 from sparklink.errors import InputError
 from sparklink.report.result_page import report
 from sparklink.store import folder, remote
@@ -27,6 +27,11 @@ class Target:
 
     def check(self, overwrite: bool, table_format: str) -> None:
         folder.check_format(table_format)
+        if self.path and not os.fspath(self.location).startswith("file:") and driver_is_borrowed():
+            raise InputError(
+                f"{self.location} would be on the driver's disk, which is gone after a run in cluster deploy mode; give"
+                " a URL or table:PREFIX, or if this folder is a lasting mount, write it as file:/PATH"
+            )
         if self.path:
             folder.check_target(self.path, overwrite)
         elif table_format != "parquet":
@@ -42,4 +47,6 @@ class Target:
             remote.save(contents, report(contents).html, self._place, overwrite)
 
     def load(self) -> Contents:
+        if self.master:  # Whatever opens the result's inputs, or works on it, then finds this session.
+            spark_session(self.master)
         return folder.load(self.path) if self.path else remote.load(self._place)

@@ -53,16 +53,24 @@ class Matches:
 class PairEstimator:
     """Estimates a rule's pairs from a random sample of each file."""
 
-    def __init__(self, a: pa.Table, b: pa.Table, n_a: int, n_b: int) -> None:
+    def __init__(self, a: pa.Table, b: pa.Table, n_a: int, n_b: int, numbers: Sequence[Array]) -> None:
+        """`numbers` tell each sample's records apart from all others."""
         self._readers = KeyReader(a), KeyReader(b)
         self._scale = n_a / len(a) * n_b / len(b)
         self.records = n_a + n_b
+        self._in_both = np.isin(numbers[0], numbers[1])
 
     def pairs(self, rule: Rule) -> float:
-        of_a = np.sort(self._readers[0].blocks(rule, spread=False)[0])
-        of_b = np.sort(np.concatenate(self._readers[1].blocks(rule, spread=True)))
+        """Where one file stands for both sides, a record's pair with itself is not counted.
+
+        Scaled up, those alone would be n² ÷ the sample's size, and would make every rule of a large file look costly.
+        """
+        of_a = self._readers[0].blocks(rule, spread=False)[0]
+        with_itself = np.count_nonzero(of_a[self._in_both] != MISSING)
+        of_a, of_b = np.sort(of_a), np.sort(np.concatenate(self._readers[1].blocks(rule, spread=True)))
         of_b = of_b[of_b != MISSING]
-        return float((np.searchsorted(of_a, of_b, "right") - np.searchsorted(of_a, of_b, "left")).sum() * self._scale)
+        found = (np.searchsorted(of_a, of_b, "right") - np.searchsorted(of_a, of_b, "left")).sum()
+        return float((found - with_itself) * self._scale)
 
 
 def whole_keys(fields: Sequence[Field]) -> list[Key]:

@@ -11,6 +11,7 @@ from typing import Annotated
 import typer
 
 from sparklink.cli import linking, results, reviewing, simulating
+from sparklink.cli.failures import in_one_line
 from sparklink.cli.scheduling import Rejected
 from sparklink.cli.screen import json_line
 from sparklink.errors import InputError, printable
@@ -31,11 +32,6 @@ for command in (
     simulating.demo,
 ):
     app.command()(command)
-
-# Spark puts a full disk or a refused write deep in a Java trace. Other causes are left there: they may quote a record.
-_STORAGE_FAILURE = re.compile(
-    r"^(?:Caused by)?: (?:java\.n?io|org\.apache\.hadoop\.(?:fs|security))\.(.+)", re.MULTILINE
-)
 
 
 def _version(asked: bool) -> None:
@@ -63,11 +59,7 @@ def run(arguments: Sequence[str]) -> int:
         status = 2 if isinstance(error, InputError) else 3 if isinstance(error, Rejected) else 1
         if status == 1 and os.environ.get("SPARKLINK_TRACEBACK"):
             raise
-        message = str(error)
-        if status == 1 and not isinstance(error, OSError):
-            first_line = message.strip().partition("\n")[0]
-            cause = "".join(f" The cause: {one}" for one in _STORAGE_FAILURE.findall(message)[-1:])
-            message = f"{type(error).__name__}: {first_line}{cause} (set SPARKLINK_TRACEBACK=1 for the details)"
+        message = in_one_line(error) if status == 1 and not isinstance(error, OSError) else str(error)
         as_json = re.search(r"(^| )--log-format[ =]json( |$)", " ".join(arguments))
         print(json_line("error", message) if as_json else f"error: {printable(message)}", file=sys.stderr)
         return status

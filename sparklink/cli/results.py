@@ -21,9 +21,10 @@ def report(
     audit: options.AuditSheet = None,
     files: options.Inputs = None,
     overwrite: options.Replace = False,
+    master: options.Master = None,
 ) -> None:
     """Write a result's report."""
-    result = load(folder)
+    result = load(folder, master=master)
     if not (out or Path(folder).is_dir()):
         raise InputError(f"{folder} is not a local folder, so name the page with --out")
     options.check_free(out, overwrite)
@@ -39,10 +40,11 @@ def explain(
     files: options.Inputs = None,
     html: options.Html = None,
     overwrite: options.Replace = False,
+    master: options.Master = None,
 ) -> None:
     """Show what each field says of a pair, and its rivals, or why it was never compared."""
     options.check_free(html, overwrite)
-    print(found := checking.explain(folder, id_a, id_b, sources=sources, files=files))
+    print(found := checking.explain(load(folder, master=master), id_a, id_b, sources=sources, files=files))
     if html:
         found.page.save(html)
 
@@ -60,13 +62,16 @@ def evaluate(
     html: options.Html = None,
     as_json: options.Json = False,
     overwrite: options.Replace = False,
+    master: options.Master = None,
+    work: options.Work = None,
 ) -> None:
     """Score a result against a full or partial truth, or by an audit, and show who is being missed."""
     if errors and not truth:
         raise InputError("--errors needs --truth, which tells the false and missed links")
     for path in (errors, html):
         options.check_free(path, overwrite)
-    found = checking.evaluate(folder, truth, partial=partial, by=by or (), files=files, audit=audit)
+    result = load(folder, master=master)
+    found = checking.evaluate(result, truth, partial=partial, by=by or (), files=files, audit=audit, work=work)
     tables = {
         name: json.loads(getattr(found, name).to_json(orient="records")) for name in ("calibration", "link_rates")
     }
@@ -87,8 +92,11 @@ def decide(
     loss: Annotated[list[str] | None, typer.Option(metavar="NAME=VALUE", help="A loss, as in review=0.1.")] = None,
     table_format: options.Format = "parquet",
     overwrite: options.Overwrite = False,
+    master: options.Master = None,
+    work: options.Work = None,
 ) -> None:
     """Choose other links from a result's probabilities, without running it again."""
-    result = load(folder).decide(fdr=fdr, threshold=threshold, losses=dict(map(parse_setting, loss or [])) or None)
+    losses = dict(map(parse_setting, loss or [])) or None
+    result = load(folder, master=master).decide(fdr=fdr, threshold=threshold, losses=losses, work=work)
     result.save(out, overwrite=overwrite, format=table_format)
     print(words.closing_summary(result.summary, out))

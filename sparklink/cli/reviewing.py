@@ -9,16 +9,17 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
-from filelock import FileLock, Timeout
 
 from sparklink.analysis.questions import Questions
 from sparklink.api.checking import questions_for
 from sparklink.api.inputs import open_sheet
+from sparklink.api.result import load
 from sparklink.cli import options
 from sparklink.errors import InputError, printable
 from sparklink.reviewing.page import review_page
 from sparklink.reviewing.server import ReviewServer
 from sparklink.reviewing.session import ReviewSession
+from sparklink.store.locks import alone
 from sparklink.store.spreadsheet import write_frame
 
 
@@ -40,6 +41,7 @@ def review(
     port: Annotated[int, typer.Option(min=0, max=65535, help="For --open; by default, any that is free.")] = 0,
     files: options.Inputs = None,
     overwrite: options.Replace = False,
+    master: options.Master = None,
 ) -> None:
     """Put pairs side by side, for a person to judge in a browser or a spreadsheet."""
     if not out and not (serve and Path(folder).is_dir()):
@@ -51,7 +53,7 @@ def review(
     options.check_free(out, overwrite or serve)
     if out.resolve().parent == Path(folder).resolve() and purpose != "undecided":
         raise InputError(f"{folder} is replaced whole by its next run, so keep the answers outside it")
-    questions = questions_for(folder, purpose, limit, seed, files)
+    questions = questions_for(load(folder, master=master), purpose, limit, seed, files)
     sheet = Path(out.with_suffix(".csv").name) if is_page else out
     next_step = _next_step(questions, folder, sheet, files)
     if serve:
@@ -78,15 +80,13 @@ def _next_step(questions: Questions, folder: str, sheet: Path, files: Sequence[s
 
 
 def _serve(session: ReviewSession, out: Path, next_step: str, port: int, overwrite: bool) -> None:
-    try:
-        with FileLock(out.with_name(f".{out.name}.lock"), timeout=0):
-            if out.exists() and not overwrite:
-                session.resume(open_sheet(out, "sheet"))
-            with ReviewServer(session, out, next_step, port) as server, suppress(KeyboardInterrupt):
-                print(printable(f"Review at {server.url} until Finish or Ctrl-C. Answers go to {out}."), flush=True)
-                # A browser in the terminal would hold this thread, and wait for a page that is never served.
-                threading.Thread(target=webbrowser.open, args=[server.url], daemon=True).start()
-                server.serve_forever()
-    except Timeout:
-        raise InputError(f"another review is writing {out}; finish it, or choose another file with --out") from None
+    refusal = f"another review is writing {out}; finish it, or choose another file with --out"
+    with alone(out.with_name(f".{out.name}.lock"), refusal):
+        if out.exists() and not overwrite:
+            session.resume(open_sheet(out, "sheet"))
+        with ReviewServer(session, out, next_step, port) as server, suppress(KeyboardInterrupt):
+            print(printable(f"Review at {server.url} until Finish or Ctrl-C. Answers go to {out}."), flush=True)
+            # A browser in the terminal would hold this thread, and wait for a page that is never served.
+            threading.Thread(target=webbrowser.open, args=[server.url], daemon=True).start()
+            server.serve_forever()
     print("Next, run:")

@@ -2,12 +2,10 @@
 
 import shutil
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
-
-from filelock import FileLock, Timeout
 
 from sparklink.api.result import Result, contents_of
 from sparklink.api.running import Call
@@ -15,6 +13,7 @@ from sparklink.api.target import Target
 from sparklink.engines.base import Progress
 from sparklink.errors import InputError
 from sparklink.store.folder import tidy
+from sparklink.store.locks import alone
 
 STOPS = {"pilot": "compare", "compare": "merge", "merge": "sample", "sample": "decide"}
 """The stages that are kept in the work location, and the step that follows each."""
@@ -75,7 +74,8 @@ class Schedule:
     @property
     def _rejected(self) -> Target:
         place = self.target.path.resolve() if self.target.path else str(self.target.location).rstrip("/")
-        return replace(self.target, location=f"{place}_rejected")
+        scheme = "file:" * (self.target.path is not None and str(self.target.location).startswith("file:"))
+        return replace(self.target, location=f"{scheme}{place}_rejected")
 
     def _shortfall(self, summary: dict[str, Any]) -> str | None:
         """The link rate is the records that joined an entity, as a share of those that could."""
@@ -100,18 +100,12 @@ def own_work(out: Path | None) -> Iterator[Path | None]:
         return
     folder = out.resolve().with_name(f".{out.resolve().name}.work")
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    lock = FileLock(folder / "lock")
-    try:
-        with suppress(NotImplementedError):  # A file system without locks: the result is still renamed in whole.
-            lock.acquire(timeout=0)
-    except Timeout:
-        raise InputError(f"another run is writing {out}; wait for it, or choose another folder") from None
-    finished = False
-    try:
-        tidy(out)
-        yield folder
-        finished = True
-    finally:
-        if finished or [entry.name for entry in folder.iterdir()] == ["lock"]:
-            shutil.rmtree(folder, ignore_errors=True)
-        lock.release()
+    with alone(folder / "lock", f"another run is writing {out}; wait for it, or choose another folder"):
+        finished = False
+        try:
+            tidy(out)
+            yield folder
+            finished = True
+        finally:
+            if finished or {entry.name for entry in folder.iterdir()} <= {"lock"}:
+                shutil.rmtree(folder, ignore_errors=True)

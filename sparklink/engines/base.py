@@ -170,6 +170,11 @@ def scan_piece(
     return (parcel for batch in batches_of(source, columns, number, piece) for parcel in function(*batch))
 
 
+def row_numbers(rows_before: Mapping[int, int] | Array, position: Array) -> Array:
+    """From the positions of one batch, given the rows before each partition."""
+    return rows_before[int(position[0]) >> PARTITION_SHIFT] + (position & (1 << PARTITION_SHIFT) - 1)
+
+
 def scan_task(partition: int, batch: int) -> int:
     """A task number for a batch, such that neighbours of either kind fall on different cores."""
     return partition * 1009 + batch

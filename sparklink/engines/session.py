@@ -1,13 +1,15 @@
 """Finding or starting a Spark session."""
 
+import logging
 import os
 import re
 import shutil
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 from sparklink.errors import InputError
@@ -29,6 +31,7 @@ _ONE_MACHINE = {
     "spark.python.unix.domain.socket.enabled": str(sys.platform == "linux").lower(),
     "spark.python.sql.dataFrameDebugging.enabled": "false",
 }
+_OURS, _CATALOGUE = "spark.sparklink.started", "spark.sql.catalogImplementation"
 
 
 def under_spark_submit() -> bool:
@@ -58,31 +61,72 @@ def spark_session(master: str | None) -> Any:
 
     builder: Any = SparkSession.builder
     if master and master.startswith("sc://"):
-        return builder.remote(master).getOrCreate()
-    try:
-        return SparkSession.active()
-    except RuntimeError:
-        builder = builder.appName("sparklink")
+        try:
+            return builder.remote(master).getOrCreate()
+        except ImportError:
+            raise InputError("Spark Connect needs more packages; install sparklink with its extra `spark`") from None
+    with suppress(RuntimeError):
+        spark = SparkSession.active()
+        if master and master != (its := _setting(spark, "spark.master") or master):
+            logging.getLogger("sparklink").warning("the master %s is not used: a session on %s exists", master, its)
+        return spark
     # Spark hands pandas only integers, text and bytes here, which any version handles.
     warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas")
-    if under_spark_submit() or (not master and exists()):
+    if under_spark_submit():
+        return _start({})
+    if not master and exists():
         return builder.getOrCreate()
     if not (os.environ.get("JAVA_HOME") or shutil.which("java")):
         raise InputError("the Spark engine needs Java 17 or later, and none was found; install it or set JAVA_HOME")
     master = master or "local[*]"
-    settings = {"spark.ui.showConsoleProgress": "false", "spark.log.level": "ERROR"}
+    # A failure comes back as an exception; the log would only repeat it, with pages of trace.
+    settings = {"spark.master": master, "spark.ui.showConsoleProgress": "false", "spark.log.level": "OFF"}
     if master.startswith("local"):
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
         settings |= _ONE_MACHINE | {"spark.driver.memory": f"{min(max(memory_bytes() >> 32, 1), 4)}g"}
-    return builder.master(master).config(map=settings).getOrCreate()
+    return _start(settings)
+
+
+def _start(settings: dict[str, str]) -> Any:
+    """With the site's catalogue, or else Hive's. Spark's default forgets its tables when the session ends."""
+    import pyspark.sql
+
+    own = pyspark.SparkConf().setAll([*settings.items(), (_OURS, "true")]).setAppName("sparklink")
+    context, builder = pyspark.SparkContext.getOrCreate(own), pyspark.sql.SparkSession.builder
+    jars = Path(os.environ.get("SPARK_HOME") or Path(pyspark.__file__).parent, "jars")
+    if not context.getConf().contains(_CATALOGUE) and any(jars.glob("spark-hive_*.jar")):
+        builder = builder.enableHiveSupport()
+    return builder.getOrCreate()
+
+
+def _setting(spark: Any, name: str) -> str:
+    """Empty through Spark Connect, where reading a setting can fail."""
+    return "" if "connect" in type(spark).__module__ else str(spark.conf.get(name, None) or "")
+
+
+def forgets_tables(spark: Any, name: str) -> bool:
+    """Whether sparklink started the session, and a table of this name would be gone when it ends."""
+    catalogue = name.split(".")[0] if name.count(".") == 2 else _setting(spark, "spark.sql.defaultCatalog")
+    is_own = catalogue in ("", "spark_catalog")
+    return is_own and bool(_setting(spark, _OURS)) and _setting(spark, _CATALOGUE) in ("", "in-memory")
 
 
 def is_on_this_machine(spark: Any) -> bool:
-    """Whether the executors are known to share this process's disk."""
-    if "connect" in type(spark).__module__:
+    """Whether the executors share this process's disk, and paths mean the same to Spark as to Python.
+
+    A single node of Databricks has a local master too, but there Spark must be given a volume's path as it is.
+    """
+    return _setting(spark, "spark.master").startswith("local") and "DATABRICKS_RUNTIME_VERSION" not in os.environ
+
+
+def driver_is_borrowed() -> bool:
+    """Whether this process runs in cluster deploy mode, on a node whose disk it loses when it ends."""
+    if not under_spark_submit():
         return False
-    return bool(spark.conf.get("spark.master", "").startswith("local"))
+    spark = spark_session(None)
+    modes = _setting(spark, "spark.submit.deployMode"), _setting(spark, "spark.kubernetes.submitInDriver")
+    return modes[0] == "cluster" or modes[1] == "true"
 
 
 def first_line(error: Exception) -> str:

@@ -7,9 +7,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from sparklink.engines.base import row_numbers
 from sparklink.engines.parcels import Parcel, unpack
 from sparklink.engines.session import users_errors
-from sparklink.records.formats.sources import LocalSource, Source, SparkSource
+from sparklink.engines.spark_tasks import placed_batches
+from sparklink.records.formats.sources import LocalSource, Source
+from sparklink.records.formats.spark_frames import SparkSource
+from sparklink.segments import Array
 
 Sieve = Callable[[pa.Table], pa.Table]
 """From a batch of rows to what is wanted of it. On Spark it runs in the executors."""
@@ -25,11 +29,10 @@ def sift(
     if isinstance(source, LocalSource):
         return _joined(map(sieve, _numbered(source.batches(columns), 0 if numbered else None)), thin)
     assert isinstance(source, SparkSource)
-    rows, starts = source.chosen(columns), None
+    rows, starts = (source.in_order() if numbered else source).chosen(columns), None
     with source.failures(), users_errors():
         if numbered:
-            sizes = pd.DataFrame(rows.mapInArrow(_count, "part long, size long").collect(), columns=["part", "size"])
-            sizes = sizes.set_index("part")["size"].sort_index()
+            sizes = pd.Series(dict(map(tuple, rows.groupBy("stretch").count().collect())), dtype=np.int64).sort_index()
             starts = (sizes.cumsum() - sizes).to_dict()
         parts = rows.mapInArrow(partial(_sift_partition, columns, sieve, thin, starts), "payload binary")
         return _joined((unpack(row.payload) for row in parts.collect()), thin)
@@ -49,18 +52,6 @@ def _joined(parts: Iterable[pa.Table], thin: Sieve | None) -> pa.Table | None:
     return pa.concat_tables(kept, promote_options="permissive").combine_chunks() if kept else None
 
 
-def _partition() -> int:
-    from pyspark import TaskContext
-
-    context = TaskContext.get()
-    assert context
-    return context.partitionId()
-
-
-def _count(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    yield pa.record_batch([[_partition()], [sum(map(len, batches))]], names=["part", "size"])
-
-
 def _sift_partition(
     columns: Sequence[str],
     sieve: Sieve,
@@ -68,7 +59,9 @@ def _sift_partition(
     starts: dict[int, int] | None,
     batches: Iterable[pa.RecordBatch],
 ) -> Iterator[pa.RecordBatch]:
-    tables = (pa.table(batch.columns, names=list(columns)) for batch in batches)
-    kept = _joined(map(sieve, _numbered(tables, starts[_partition()] if starts else None)), thin)
+    def numbered(table: pa.Table, position: Array) -> pa.Table:
+        return table.append_column(ROW, [row_numbers(starts, position)]) if starts else table
+
+    kept = _joined((sieve(numbered(table, position)) for _, table, position in placed_batches(columns, batches)), thin)
     for payload in () if kept is None else Parcel("", 0, kept).payloads():
         yield pa.record_batch([[payload]], names=["payload"])

@@ -20,7 +20,8 @@ from sparklink.engines.parcels import Inbox, Parcel, gather, unpack
 from sparklink.engines.session import is_on_this_machine, users_errors
 from sparklink.engines.spark_work import Work
 from sparklink.records.formats.files import Stored
-from sparklink.records.formats.sources import LocalSource, Source, SparkSource
+from sparklink.records.formats.sources import LocalSource, Source
+from sparklink.records.formats.spark_frames import SparkSource
 from sparklink.segments import Array
 
 MAX_PARTITIONS = 4096
@@ -41,8 +42,9 @@ class SparkEngine(Engine):
         failures = source.failures() if isinstance(source, SparkSource) else nullcontext()
         with self.step(label), failures, users_errors():
             if isinstance(source, SparkSource):
-                placed = source.chosen(columns).withColumn("position", functions.monotonically_increasing_id())
-                rows = placed.mapInArrow(partial(spark_tasks.run_scan, function, columns), spark_tasks.ROWS)
+                rows = source.chosen(columns).mapInArrow(
+                    partial(spark_tasks.run_scan, function, columns), spark_tasks.ROWS
+                )
             elif isinstance(source, Stored) and self._executors_see(source):
                 pieces = source.pieces()
                 numbers = self.spark.range(len(pieces), numPartitions=min(max(len(pieces), 1), MAX_PARTITIONS))

@@ -1,31 +1,55 @@
 """Opening the tables and paths that only Spark can read."""
 
+import re
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from sparklink.engines.session import first_line
 from sparklink.errors import InputError
 from sparklink.records.formats.csv_files import find_dialect
 from sparklink.records.formats.opening import SparkName
-from sparklink.records.formats.sources import SparkSource
+from sparklink.records.formats.spark_frames import SparkSource
+from sparklink.records.formats.table_formats import LOGS, table_format
 
 
 def open_on_spark(spark: Any, named: SparkName) -> SparkSource:
     try:
         decimal_comma: bool | None = False
+        if not named.format:
+            named = replace(named, format=table_format(named.name, partial(_has_files, spark)) or "parquet")
         if named.format == "table":
             frame = spark.read.table(named.name)
         elif named.format == "csv":
             frame, decimal_comma = _csv(spark, named)
         else:
             frame = spark.read.format(named.format).option("mode", "FAILFAST").load(named.name)
-        source = SparkSource(named.label, frame, decimal_comma)
+        source = SparkSource(named.label, frame, decimal_comma, _location(named))
         if source.columns:
             return source
     except InputError:
         raise
     except Exception as error:  # Spark has no one type for a source that it cannot open.
-        raise InputError(f"{named.label}: Spark cannot open it as {named.format}: {first_line(error)}") from None
+        raise InputError(
+            f"{named.label}: Spark cannot open it as {named.format or 'parquet'}: {first_line(error)}"
+        ) from None
     raise InputError(f"{named.label} has no columns")
+
+
+def _location(named: SparkName) -> str:
+    if named.format == "table":
+        return f"table:{named.name}"
+    is_url = named.label == named.name and re.match(r"[\w+.-]+:/", named.name)
+    return named.name if is_url else f"{named.format}::{named.name}"
+
+
+def _has_files(spark: Any, folder: str, pattern: str) -> bool:
+    from pyspark.errors import AnalysisException
+
+    try:
+        return bool(spark.read.format("binaryFile").load(f"{folder}/{pattern}").inputFiles())
+    except AnalysisException as error:  # Databricks refuses to read a Delta log in any other format.
+        return "DELTA_" in str(error) and pattern == LOGS["delta"]
 
 
 def _csv(spark: Any, named: SparkName) -> tuple[Any, bool | None]:

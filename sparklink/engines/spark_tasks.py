@@ -3,18 +3,21 @@
 import gc
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache
-from itertools import groupby
+from itertools import groupby, pairwise
 from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
 from sparklink.engines.base import PARTITION_SHIFT, Scan, Task, scan_piece, scan_task
 from sparklink.engines.parcels import PAYLOAD_BYTES, Parcel, gather, unpack
+from sparklink.errors import InputError
 from sparklink.records.formats.sources import BATCH_ROWS, LocalSource
+from sparklink.segments import Array, is_first
 
 ROWS = "port string, task long, sender long, serial long, payload binary"
 """A stage on Spark has a row for each piece of a parcel, so Spark never handles single records."""
@@ -45,13 +48,29 @@ def _call(task: Task, names: Sequence[str], number: int, mail: Iterable[tuple[An
 
 
 def run_scan(function: Scan, columns: Sequence[str], batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    """The UDF that reads a partition. Its last column is the position."""
+    """The UDF that reads a partition."""
     _settle()
-    for serial, table in enumerate(map(pa.Table.from_batches, _enough(filter(len, batches), len, BATCH_ROWS))):
-        position = table.column(len(columns)).to_numpy()
-        number = scan_task(int(position[0] >> PARTITION_SHIFT), serial)
-        named = pa.table(table.columns[:-1], names=list(columns))
-        yield from _batches(_rows(function(number, named, position), int(position[0])))
+    for number, table, position in placed_batches(columns, batches):
+        yield from _batches(_rows(function(number, table, position), int(position[0])))
+
+
+def placed_batches(columns: Sequence[str], batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, pa.Table, Array]]:
+    """As `batches_of`, from a partition of `SparkSource.chosen`. A stretch stands for a piece."""
+    for stretch, its in groupby(_by_stretch(batches), itemgetter(0)):
+        start = stretch << PARTITION_SHIFT
+        for serial, some in enumerate(_enough(map(itemgetter(1), its), len, BATCH_ROWS)):
+            table = pa.table(pa.Table.from_batches(some).columns[:-1], names=list(columns))
+            yield scan_task(stretch, serial), table, np.arange(start, start + len(table))
+            start += len(table)
+
+
+def _by_stretch(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, pa.RecordBatch]]:
+    for batch in filter(len, batches):
+        if batch.columns[-1].null_count:
+            raise InputError("an input's files changed while they were read; run again, or give the job an `id`")
+        stretch = batch.columns[-1].to_numpy()
+        for start, stop in pairwise([*np.flatnonzero(is_first(stretch)).tolist(), len(batch)]):
+            yield int(stretch[start]), batch.slice(start, stop - start)
 
 
 def run_pieces(

@@ -10,7 +10,6 @@ from typing import Any
 
 from pyspark import StorageLevel
 from pyspark.errors import AnalysisException
-from pyspark.sql.functions import count, lit
 
 from sparklink.engines.places import Place
 from sparklink.engines.session import first_line
@@ -134,13 +133,18 @@ class StoredWork(Work):
         kept = place.read(name, schema=ROWS)
         if not identity:
             return self._until_closed(kept, partial(place.erase, name))
-        place.write(kept.coalesce(1).select(lit(name).alias("name"), count("*").alias("rows")), "append", identity)
+        mark = self.spark.range(1, numPartitions=1).selectExpr(f"'{name}' AS name", f"{self._size(kept)}L AS size")
+        place.write(mark, "append", identity)
         return kept
+
+    def _size(self, kept: Any) -> int:
+        """A folder's files, which takes no job; or a table's rows, since a catalogue may rewrite its files."""
+        return int(kept.count() if self._place.is_tables else len(kept.inputFiles()))
 
     def find(self, identity: str) -> Any | None:
         """A stage that has lost files since it was marked is computed again."""
-        for done in self._place.rows(identity, schema="name string, rows long"):
+        for done in self._place.rows(identity, schema="name string, size long"):
             with suppress(AnalysisException):
-                if (kept := self._place.read(done.name, schema=ROWS)).count() == done.rows:
+                if self._size(kept := self._place.read(done.name, schema=ROWS)) == done.size:
                     return kept
         return None

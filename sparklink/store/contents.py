@@ -1,7 +1,8 @@
 """What a result holds."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,8 @@ import pyarrow.dataset
 from sparklink.engines.frames import Packed
 from sparklink.errors import InputError
 from sparklink.records.formats.opening import open_here
-from sparklink.records.formats.sources import Source, is_spark_frame
+from sparklink.records.formats.sources import Source
+from sparklink.records.formats.spark_frames import is_spark_frame
 
 FORMAT_VERSION = 2
 """Of the folder, summary.json and model.json."""
@@ -72,16 +74,25 @@ class Contents:
         return Packed.of_frame(table) if is_spark_frame(table) else None
 
     def columns(self, name: str) -> list[str]:
-        return packed.schema.names if (packed := self.packed(name)) else self.source(name).columns
+        return list(self.schema(name).names)
+
+    def schema(self, name: str) -> pa.Schema:
+        if packed := self.packed(name):
+            return packed.schema
+        return self._stored(name, attrgetter("schema"))
 
     def arrow(self, name: str) -> pa.Table:
         """A table in this process's memory."""
         if packed := self.packed(name):
             return pa.concat_tables([packed.schema.empty_table(), *packed.parts()])
+        return self._stored(name, lambda table: table if isinstance(table, pa.Table) else table.to_table())
+
+    def _stored(self, name: str, read: Callable[[Any], Any]) -> Any:
+        """What `read` takes from an Arrow table, or from the dataset of a folder's."""
         if not isinstance(table := self.table(name), Path):
-            return table
+            return read(table)
         try:
-            return pyarrow.dataset.dataset(table).to_table()
+            return read(pyarrow.dataset.dataset(table))
         except (pa.ArrowException, OSError) as error:
             raise InputError(f"{table} is damaged: {str(error).splitlines()[0]}") from None
 

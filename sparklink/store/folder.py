@@ -13,10 +13,11 @@ import pyarrow.parquet
 from sparklink.errors import InputError, unknown
 from sparklink.store.contents import Contents, StoredTable, already_there
 from sparklink.store.documents import document_text, read_document
+from sparklink.store.locks import UNSUPPORTED
 from sparklink.store.spreadsheet import write_csv
 
 FORMATS = ("parquet", "csv")
-TABLES = ("links", "candidates", "entities", "blocks", "draws", "tuples", "merges", "households")
+TABLES = ("links", "candidates", "entities", "blocks", "draws", "tuples", "merges", "batch", "households")
 _OURS = {"summary.json", "model.json", "report.html", *(f"{name}.{kind}" for name in TABLES for kind in FORMATS)}
 
 
@@ -35,7 +36,8 @@ def check_target(path: Path, overwrite: bool) -> None:
             raise InputError(
                 f"{path} holds {min(names - _OURS)!r}, which is no part of a result; choose another folder"
             )
-        if names and not _is_result(path):
+        was_replaced = any(path.resolve().parent.glob(f".{glob.escape(path.resolve().name)}.*.old"))  # See `tidy`.
+        if names and not _is_result(path) and not was_replaced:
             raise InputError(f"{path} holds {min(names)!r}, and no summary.json of sparklink's; choose another folder")
         if names and not overwrite:
             raise already_there(path)
@@ -55,9 +57,9 @@ def tidy(path: Path) -> None:
     """Undo what a run that was killed in `save` left beside a result. No other run may be saving there."""
     path = path.resolve()
     for leftover in sorted(path.parent.glob(f".{glob.escape(path.name)}.{'[0-9a-f]' * 8}.*")):
-        if leftover.suffix == ".old" and not path.exists():
-            leftover.rename(path)
-        elif leftover.suffix in (".old", ".new"):
+        if leftover.suffix == ".old":
+            _restore(leftover, path)
+        if leftover.suffix in (".old", ".new"):
             shutil.rmtree(leftover, ignore_errors=True)
 
 
@@ -73,13 +75,33 @@ def save(contents: Contents, report: str, path: Path, overwrite: bool, table_for
             (new / f"{name}.json").write_text(document_text(document), encoding="utf-8")
         check_target(path, overwrite)
         if path.exists():
-            path.rename(old)
-        new.rename(path)
+            _move(path, old)
+        _move(new, path)
     finally:
-        if old.exists() and not path.exists():
-            old.rename(path)
+        _restore(old, path)
         for leftover in (new, old):
             shutil.rmtree(leftover, ignore_errors=True)
+
+
+def _move(folder: Path, to: Path) -> None:
+    """By a rename, or on a mount that has none, by a copy. A folder with a summary.json is whole at every moment."""
+    try:
+        folder.rename(to)
+    except OSError as error:
+        if error.errno not in UNSUPPORTED:
+            raise
+        shutil.copytree(folder, to, ignore=shutil.ignore_patterns("summary.json"), copy_function=shutil.copyfile)
+        if (summary := folder / "summary.json").exists():
+            shutil.copyfile(summary, to / summary.name)
+            summary.unlink()
+        shutil.rmtree(folder)
+
+
+def _restore(old: Path, path: Path) -> None:
+    """Put an earlier result back, unless a whole one has taken its place."""
+    if _is_result(old) and not _is_result(path):
+        shutil.rmtree(path, ignore_errors=True)
+        _move(old, path)
 
 
 def _write_tables(contents: Contents, folder: Path, table_format: str) -> None:

@@ -11,8 +11,9 @@ from typing import Any
 
 from sparklink.engines.frames import Packed
 from sparklink.engines.places import Place
+from sparklink.engines.session import forgets_tables
 from sparklink.errors import InputError
-from sparklink.records.formats.sources import is_spark_frame
+from sparklink.records.formats.spark_frames import is_spark_frame
 from sparklink.store.contents import Contents, already_there
 from sparklink.store.documents import document_text, parse_document
 
@@ -20,6 +21,11 @@ _FINISHED = "run string, seconds_since_1970 double, tables array<string>, summar
 
 
 def check_target(place: Place, overwrite: bool) -> None:
+    if place.is_tables and forgets_tables(place.spark, place.address()):
+        raise InputError(
+            f"{place.location}: this Spark keeps its catalogue in memory, so the tables would be gone after the run;"
+            " set spark.sql.catalogImplementation to hive, or store the result at a path or a URL"
+        )
     if not overwrite and _newest(place):
         raise already_there(place.location)
 
@@ -34,7 +40,9 @@ def save(contents: Contents, report: str, place: Place, overwrite: bool) -> None
     row = (run, time.time(), list(contents.tables), *map(document_text, (contents.summary, contents.model)), report)
     place.write(place.spark.createDataFrame([row], _FINISHED).coalesce(1), "append", "finished")
     for name in contents.tables if place.is_tables else ():  # `Place` has checked that these are plain names.
-        place.spark.sql(f"CREATE OR REPLACE VIEW {place.address(name)} AS SELECT * FROM {place.address(run, name)}")
+        # A view is altered, since one that is replaced loses what its readers were granted.
+        for verb in ("CREATE VIEW IF NOT EXISTS", "ALTER VIEW"):
+            place.spark.sql(f"{verb} {place.address(name)} AS SELECT * FROM {place.address(run, name)}")
 
 
 def load(place: Place) -> Contents:

@@ -9,6 +9,7 @@ import pytest
 import sparklink
 from sparklink.simulation.files import write_simulation
 from sparklink.simulation.scenario import Scenario
+from tests.engines.test_hosts import settings
 from tests.servers import ROOT, SPARK, environment, free_port, kill, running
 from tests.truth import table
 
@@ -38,7 +39,7 @@ def cluster(tmp_path_factory):
 
 def test_spark_submit_with_a_killed_executor_gives_the_links_of_one_process(cluster, tmp_path):
     (master, workers), files = cluster, write_simulation(Scenario(records=3000), tmp_path, "csv", overwrite=False)
-    command = [SPARK / "spark-submit", "--master", master, "--properties-file", ROOT / "conf/spark-small.conf"]
+    command = [SPARK / "spark-submit", "--master", master, *settings()]
     command += ["--conf=spark.executor.cores=1", "--conf=spark.ui.enabled=false", f"--archives={ARCHIVE}#environment"]
     command += [ROOT / "jobs/run.py", "link", *files, "--config", ROOT / "conf/people.yaml", "--out", "out"]
     pythons = {"PYSPARK_PYTHON": "./environment/bin/python", "PYSPARK_DRIVER_PYTHON": sys.executable}

@@ -29,6 +29,8 @@ dbutils = types.SimpleNamespace(widgets=types.SimpleNamespace(text=lambda *_: No
 runpy.run_path(sys.argv[2], {"spark": spark, "dbutils": dbutils, "displayHTML": print, "display": print})
 assert spark.read.table("default.linkage_links").count() == sparklink.load("table:default.linkage").summary["links"]
 sparklink.load("table:default.linkage").save("out")
+values = sparklink.expected_values("table:default.linkage", b, "house", work=widgets["work"])
+assert values.count() == a.count()
 """
 
 
@@ -62,7 +64,6 @@ def client(server, folder, script, *arguments):
     return done.stdout
 
 
-@pytest.mark.cluster
 def test_the_notebook(server, files, tmp_path):
     assert "Expected precision" in client(server, tmp_path, NOTEBOOK, ROOT / "jobs/databricks_notebook.py")
     assert table(sparklink.load(tmp_path / "out").links) == table(sparklink.link(files["a"], files["b"]).links)

@@ -1,5 +1,10 @@
 """The Spark engine, on a real local Spark."""
 
+import os
+import re
+from itertools import pairwise
+from pathlib import Path
+
 import pandas as pd
 import pytest
 import yaml
@@ -7,7 +12,10 @@ import yaml
 import sparklink
 from benchmarks.firms import simulate_firms
 from benchmarks.review import answered
+from sparklink.api.engine_choice import choose_engine
+from sparklink.api.target import Target
 from sparklink.cli.main import run
+from sparklink.engines.base import Unwatched
 from sparklink.engines.spark import SparkEngine
 from sparklink.pipeline.reading import read
 from sparklink.simulation.files import simulate
@@ -202,6 +210,9 @@ def test_a_write_that_spark_cannot_make_names_its_cause(spark, people, tmp_path,
     error = capsys.readouterr().err.splitlines()[-1]
     assert "The cause: " in error
     assert "a.csv" in error
+    trace = Path(re.search(r"the trace is in (.*)\)$", error)[1])
+    assert "at org.apache" in trace.read_text() and trace.stat().st_mode & 0o077 == 0
+    trace.unlink()
 
 
 def test_firms_with_copies_and_draws_on_spark(spark, monkeypatch):
@@ -250,3 +261,77 @@ def test_households_on_spark(spark, people, job, monkeypatch):
     here, there = (sparklink.link(people["a"], people["b"], job=job, engine=one) for one in ("local", "spark"))
     for name in ("candidates", "households", "draws"):
         assert table(getattr(there, name)) == table(getattr(here, name)) != []
+
+
+@pytest.mark.parametrize("kind", ["parquet", "csv"])
+def test_a_folder_with_no_id_is_numbered_as_in_process_and_found_again(spark, people, job, kind, tmp_path):
+    del job["id"]
+    (tmp_path / "a").mkdir()
+    for k, (start, stop) in enumerate(pairwise([0, 20, 350, 400, 600])):  # Spark takes the largest first.
+        getattr(people["a"][start:stop], f"to_{kind}")(tmp_path / f"a/{k}.{kind}", index=False)
+    people["b"].to_parquet(tmp_path / "b.parquet")
+    job["fields"] = {name: job["fields"][name] for name in ("first", "last")}
+    here = sparklink.link(tmp_path / "a", tmp_path / "b.parquet", job=job, engine="local")
+    there = sparklink.link(f"{tmp_path.as_uri()}/a/*.{kind}", tmp_path / "b.parquet", job=job)
+    assert table(there.links) == table(here.links) != []
+    there.save(tmp_path / "out")
+    assert table(sparklink.review(tmp_path / "out")) == table(sparklink.review(here)) != []
+    rates = (sparklink.evaluate(one, by="sex").link_rates for one in (here, tmp_path / "out"))
+    pd.testing.assert_frame_equal(*rates)
+    os.utime(tmp_path / f"a/0.{kind}", (2e9, 2e9))
+    with pytest.raises(sparklink.InputError, match="has been written to since it was linked"):
+        sparklink.review(tmp_path / "out")
+
+
+def test_rows_with_no_id_and_no_fixed_order_are_not_looked_up_by_number(spark, people, job, tmp_path):
+    del job["id"]
+    frame(spark, people["a"][:100]).createOrReplaceTempView("unordered")
+    people["b"].to_parquet(tmp_path / "b.parquet")
+    result = sparklink.link("table:unordered", tmp_path / "b.parquet", job=job)
+    assert any("numbered in the order that Spark gave them" in text for text in result.summary["warnings"])
+    result.save(tmp_path / "out")
+    with pytest.raises(sparklink.InputError, match="table:unordered has no fixed order"):
+        sparklink.review(tmp_path / "out")
+
+
+@pytest.mark.parametrize(
+    ("kind", "log"),
+    [("delta", "_delta_log/0.json"), ("iceberg", "metadata/v1.metadata.json"), ("hudi", ".hoodie/hoodie.properties")],
+)
+def test_a_table_with_a_log_is_never_read_as_plain_parquet(spark, people, kind, log, tmp_path):
+    for folder in ((tmp_path / log).parent, tmp_path / "year=1"):
+        folder.mkdir()
+    (tmp_path / log).write_text("{}")
+    people["a"].to_parquet(tmp_path / "year=1/0.parquet")
+    for name in (tmp_path.as_uri(), str(tmp_path)):
+        with pytest.raises(sparklink.InputError, match=f"Spark cannot open it as {kind}"):
+            sparklink.suggest(name)
+        with pytest.raises(sparklink.InputError, match=f"is a part of the {kind} table"):
+            sparklink.suggest(f"{name}/year=1/*.parquet")
+    assert "first:" in sparklink.suggest(f"parquet::{tmp_path.as_uri()}/year=1")
+
+
+def test_a_large_result_is_evaluated_and_decided_on_spark(spark, people, job, monkeypatch, tmp_path):
+    here, there = (sparklink.link(people["a"], people["b"], job=job, engine=one) for one in ("local", "spark"))
+    expected, decided = sparklink.evaluate(here, people["truth"], by="sex"), here.decide(fdr=0.001)
+    monkeypatch.setattr("sparklink.analysis.parts.PART_RECORDS", 600)
+    monkeypatch.setattr("sparklink.api.engine_choice.FETCHED_RECORDS", 0)
+    monkeypatch.setattr("sparklink.engines.frames.Packed.parts", None)  # Nothing may come to the driver whole.
+    found = sparklink.evaluate(there, frame(spark, people["truth"].astype(str)), by="sex")
+    assert found.figures == expected.figures
+    pd.testing.assert_frame_equal(found.link_rates, expected.link_rates)
+    there.decide(fdr=0.001).save(tmp_path / "out")
+    assert table(sparklink.load(tmp_path / "out").links) == table(decided.links)
+
+
+def test_where_a_driver_or_its_paths_are_not_this_machines(spark, tmp_path, monkeypatch):
+    monkeypatch.setenv("DATABRICKS_RUNTIME_VERSION", "15.4")
+    assert choose_engine([], "spark", None, tmp_path, Unwatched()).work.location == str(tmp_path)
+    monkeypatch.setenv("PYSPARK_GATEWAY_PORT", "0")
+    spark.conf.set("spark.kubernetes.submitInDriver", "true")
+    try:
+        with pytest.raises(sparklink.InputError, match="gone after a run in cluster deploy mode"):
+            Target(tmp_path / "out").check(False, "parquet")
+        Target(f"file:{tmp_path}/out").check(False, "parquet")
+    finally:
+        spark.conf.unset("spark.kubernetes.submitInDriver")

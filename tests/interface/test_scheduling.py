@@ -1,7 +1,9 @@
 """Runs that nobody watches, the files that deploy them, and results stored by earlier versions."""
 
+import errno
 import json
 import runpy
+import shutil
 import sys
 from pathlib import Path
 
@@ -13,6 +15,7 @@ from sparklink.cli.main import app, run
 from sparklink.cli.scheduling import own_work
 from sparklink.simulation.files import simulate, write_simulation
 from sparklink.simulation.scenario import Scenario
+from sparklink.store.folder import tidy
 from tests.truth import score, table
 
 ROOT = Path(__file__).parents[2]
@@ -130,3 +133,19 @@ def test_what_an_earlier_version_stored_opens_whole(stored):
     for how in ({"fitted": folder / "model.json"}, {"job": folder.parent / "job.yaml"}):
         assert sparklink.evaluate(call(*files, **how), folder.parent / "truth.csv").figures["precision"] > 0.9
     assert table(call(*files, after=folder).entities) == table(result.entities)
+
+
+def test_a_mount_with_no_locks_and_no_renaming_of_folders(people, tmp_path, monkeypatch):
+    def unsupported(*_, **__):
+        raise OSError(errno.ENOTSUP, "not supported")
+
+    monkeypatch.setattr(Path, "rename", unsupported)
+    monkeypatch.setattr("filelock.FileLock.acquire", unsupported)
+    people["a"].to_csv(tmp_path / "a.csv", index=False)
+    for seed in "12":
+        assert run(["dedupe", str(tmp_path / "a.csv"), f"--out={tmp_path / 'out'}", "--overwrite", "--seed", seed]) == 0
+    assert sorted(entry.name for entry in tmp_path.iterdir()) == ["a.csv", "out"]
+    shutil.copytree(tmp_path / "out", tmp_path / ".out.01234567.old")
+    (tmp_path / "out/summary.json").unlink()  # As a run leaves it that is killed while it copies.
+    tidy(tmp_path / "out")
+    assert sparklink.load(tmp_path / "out").summary["seed"] == 2

@@ -1,13 +1,13 @@
 """Connected components of pairs that are spread over shards."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import partial
 
 import numpy as np
 
 from sparklink import hashing
 from sparklink.decide.clustering import components_of
-from sparklink.engines.base import Engine, Port
+from sparklink.engines.base import Engine, Port, Stage
 from sparklink.engines.parcels import Inbox, Parcel, column, scatter, to_table
 from sparklink.pipeline.data.shards import report, shard_of
 from sparklink.segments import Array, position_in
@@ -23,26 +23,30 @@ def lowest_connected(a: Array, b: Array) -> tuple[Array, Array]:
 
 
 def by_component(engine: Engine, pairs: Port, edges: Port, count: int, shards: int) -> tuple[Port, int]:
-    """Regroup a port of pairs `a`, `b`, sent to b's shard, so that each component of `edges` is in one task.
+    """Regroup a port of pairs `a`, `b`, sent to b's shard, so that each component of `edges` is in one task."""
+    tasks = -(-count // PAIRS_PER_TASK)
+    return regrouped(engine, {"pairs": pairs}, "b", edges, max(tasks, 1), shards)["pairs"], max(tasks, 1)
+
+
+def regrouped(engine: Engine, rows: Mapping[str, Port], by: str, edges: Port, tasks: int, shards: int) -> Stage:
+    """Send rows, each at the shard of its record `by`, to the task that has that record's component.
 
     In each round, a shard joins what its records' edges connect, and replaces those edges by stars. A chain
     takes about log₂ of its length in rounds, and each round is kept, so no lineage builds up.
     """
-    tasks = -(-count // PAIRS_PER_TASK)
-    if tasks <= 1:
-        return engine.defer("decide", _together, {"pairs": pairs}, shards)["pairs"], 1
+    if tasks == 1:
+        return engine.defer("decide", _together, rows, shards)
     stage = engine.run("decide", _contract, {"edges": edges}, shards)
     while True:
         stage = engine.run("decide", _contract, {"edges": stage["edges"]}, shards)
         changed = engine.collect(stage, "changed")
         if not changed or not column(changed["changed"], "edges").any():
             break
-    inputs = {"pairs": pairs, "labels": stage["labels"]}
-    return engine.defer("decide", partial(_regroup, tasks), inputs, shards)["pairs"], tasks
+    return engine.defer("decide", partial(_regroup, by, tasks), {**rows, "labels": stage["labels"]}, shards)
 
 
 def _together(task: int, inbox: Inbox) -> Iterator[Parcel]:
-    yield Parcel("pairs", 0, inbox["pairs"])
+    return (Parcel(name, 0, table) for name, table in inbox.items())
 
 
 def _contract(task: int, inbox: Inbox) -> Iterator[Parcel]:
@@ -56,10 +60,10 @@ def _contract(task: int, inbox: Inbox) -> Iterator[Parcel]:
     yield from scatter("edges", stars, shard_of(np.append(records[leaves], lowest[away])), np.append(leaves, away))
 
 
-def _regroup(tasks: int, task: int, inbox: Inbox) -> Iterator[Parcel]:
-    if "pairs" in inbox:
-        pairs, label = inbox["pairs"], column(inbox["pairs"], "b").copy()
+def _regroup(by: str, tasks: int, task: int, inbox: Inbox) -> Iterator[Parcel]:
+    for name, rows in ((name, rows) for name, rows in inbox.items() if name != "labels"):
+        label = column(rows, by).copy()
         if "labels" in inbox:
             place = position_in(column(inbox["labels"], "b"), label)
             label[place >= 0] = column(inbox["labels"], "a")[place[place >= 0]]
-        yield from scatter("pairs", pairs, hashing.bucket(tasks, label))
+        yield from scatter(name, rows, hashing.bucket(tasks, label))

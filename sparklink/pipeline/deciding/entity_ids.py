@@ -11,12 +11,14 @@ import pyarrow as pa
 from sparklink import hashing
 from sparklink.decide.coverage import count_combinations, count_linked, name_combinations
 from sparklink.engines.base import Engine, Port
-from sparklink.engines.parcels import Inbox, Parcel, column, scatter, to_table
+from sparklink.engines.parcels import Inbox, Parcel, column, scatter, to_table, with_columns
 from sparklink.pipeline.data.outcome import Coverage
 from sparklink.pipeline.data.output_columns import common_output_type, output_columns, shown
 from sparklink.pipeline.data.shards import NUMBER, SHARD_SHIFT, File, all_shards, report, rows_of, shard_of
 from sparklink.pipeline.deciding.components import by_component, lowest_connected
 from sparklink.segments import Array, position_in
+
+MERGES = pa.schema({"entity": pa.int64(), "into": pa.int64()})
 
 _PER_SHARD = 1_000_000
 """More than any shard's records."""
@@ -59,11 +61,20 @@ def _connect(task: int, inbox: Inbox) -> Iterator[Parcel]:
 
 
 def name_entities(
-    engine: Engine, files: Sequence[File], members: Sequence[Port], lineage: Lineage | None = None
-) -> tuple[Any, Coverage]:
-    """The table and the counts. `members` give a record `b`, at its shard, its `entity`; any other is its own."""
+    engine: Engine,
+    files: Sequence[File],
+    members: Sequence[Port],
+    lineage: Lineage | None = None,
+    earlier: Port | None = None,
+) -> tuple[dict[str, Any], Coverage]:
+    """The tables and the counts. `members` give a record `b`, at its shard, its `entity`; any other is its own.
+
+    `earlier` gives those from before a batch in the same way. The table `batch` then lists the records whose entity is
+    not what it was: the new ones, with none, and those of retired entities, with that.
+    """
     output, shards, sources = common_output_type(files), all_shards(files), [file.source for file in files]
     inputs: dict[str, Any] = {str(k): file.outputs for k, file in enumerate(files)} | {"members": members}
+    inputs |= {"earlier": earlier} if earlier else {}
     task = partial(_name, sources, output, lineage or Lineage(), shards)
     named = engine.run("decide", task, inputs, shards)
     counted = engine.collect(
@@ -74,27 +85,39 @@ def name_entities(
     counts = name_combinations(sources, *(column(counted["counts"], name) for name in ("files", "entities")))
     linked = dict(zip(sources, column(counted["linked"], "records").sum(axis=0).tolist(), strict=True))
     schema = _table("", pa.array([], output), np.zeros(0, np.int64)).schema
-    return engine.table([named["entities"]], schema), Coverage(counts, linked)
+    tables = {"entities": engine.table([named["entities"]], schema)}
+    tables |= {"batch": engine.table([named["batch"]], pa.schema(list(schema)[:3]))} if earlier else {}
+    return tables, Coverage(counts, linked)
 
 
 def _name(
     sources: list[str], output: pa.StructType, lineage: Lineage, shards: int, task: int, inbox: Inbox
 ) -> Iterator[Parcel]:
-    file, records = next((int(name), table) for name, table in inbox.items() if name != "members")
+    file, records = next((int(name), table) for name, table in inbox.items() if name.isdigit())
     entity = entity_of(column(records, NUMBER), lineage.first)
     if "members" in inbox:
         entity[rows_of(records, column(inbox["members"], "b"))] = column(inbox["members"], "entity")
+    earlier = None
     if lineage.retired is not None:
+        earlier = np.full(len(entity), -1)
+        if "earlier" in inbox:
+            earlier[rows_of(records, column(inbox["earlier"], "b"))] = column(inbox["earlier"], "entity")
+        entity = np.where(earlier >= 0, earlier, entity)
         place = position_in(lineage.retired[0], entity)
         entity[place >= 0] = lineage.retired[1, place[place >= 0]]
-    yield Parcel(
-        "entities",
-        task,
-        _table(sources[file], output_columns(records, np.arange(len(records)), output), entity),
-    )
+    entities = _table(sources[file], output_columns(records, np.arange(len(records)), output), entity)
+    yield Parcel("entities", task, entities)
+    if earlier is not None:
+        yield Parcel("batch", task, changes(entities, earlier))
     yield from scatter(
         "files", to_table(entity=entity, file=np.full(len(entity), file, np.int8)), hashing.bucket(shards, entity)
     )
+
+
+def changes(entities: pa.Table, earlier: Array) -> pa.Table:
+    """Rows of the table `batch`, given each record's entity before it, or -1."""
+    before = with_columns(entities.select(["source", "id"]), entity=pa.array(earlier, mask=earlier < 0))
+    return before.filter(earlier != column(entities, "entity"))
 
 
 def _table(source: str, outputs: pa.Array, entity: Array) -> pa.Table:

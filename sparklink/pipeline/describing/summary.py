@@ -13,6 +13,7 @@ from sparklink.pipeline.data.shards import File
 from sparklink.pipeline.reading.read import source_name
 from sparklink.records.formats.files import Stored
 from sparklink.records.formats.sources import Source
+from sparklink.records.formats.spark_frames import SparkSource
 from sparklink.segments import Array
 from sparklink.spec.passes import passes_of
 from sparklink.store.contents import FORMAT_VERSION
@@ -79,11 +80,11 @@ def summarise(
 
 def describe_inputs(sources: Sequence[Source]) -> dict[str, Any]:
     named = {source_name(k): source for k, source in enumerate(sources)}
-    stored = {name: source for name, source in named.items() if isinstance(source, Stored)}
+    stored = {name: source for name, source in named.items() if isinstance(source, Stored | SparkSource)}
     return {
         "files": {name: source.label for name, source in named.items()},
-        "paths": {name: source.location for name, source in stored.items()},
-        "modified": {name: source.modified for name, source in stored.items()},
+        "paths": {name: source.location for name, source in stored.items() if source.location},
+        "modified": {name: source.modified for name, source in stored.items() if source.modified},
     }
 
 

@@ -160,16 +160,25 @@ def _find(engine: Engine, source: Source, files: Sequence[File], ids: pa.Array, 
 def read_verdicts(source: Source) -> tuple[pa.Array, pa.Array, Array]:
     """Both ids of each pair, and 1 for a match, 0 for a non-match or -1."""
     id_a, id_b, answer = read_pairs(source, "match")
+    return id_a, id_b, verdicts_in(answer, source.label)
+
+
+def verdicts_in(answer: pa.Array, label: str, *, from_start: bool = True) -> Array:
+    """A word that is no answer is an error, which gives its row if these are the table's rows `from_start`."""
     answers = pc.utf8_lower(pc.utf8_trim_whitespace(answer)).to_pylist()
     if (odd := next((k for k, text in enumerate(answers) if text not in _ANSWERS), None)) is not None:
-        raise InputError(
-            f"{source.label}, pair {odd + 1}: match is {answers[odd]!r}; write yes or no, or leave it empty"
-        )
-    return id_a, id_b, np.array([_ANSWERS[text] for text in answers], np.int8)
+        where = f"{label}, pair {odd + 1}" if from_start else label
+        raise InputError(f"{where}: match is {answers[odd]!r}; write yes or no, or leave it empty")
+    return np.array([_ANSWERS[text] for text in answers], np.int8)
+
+
+def is_spreadsheet(source: Source) -> bool:
+    """Whether sparklink would have guarded its cells, had it written them."""
+    return isinstance(source, CsvSource | ExcelSource)
 
 
 def read_pairs(source: Source, *others: str) -> list[pa.Array]:
     """The columns `id_a`, `id_b` and `others` of a table, as text."""
     names = [source.find(name) for name in ("id_a", "id_b", *others)]
     columns = [as_text(values.combine_chunks()) for values in source.whole(names).columns]
-    return list(map(unguarded, columns)) if isinstance(source, CsvSource | ExcelSource) else columns
+    return list(map(unguarded, columns)) if is_spreadsheet(source) else columns

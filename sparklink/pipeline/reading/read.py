@@ -24,6 +24,7 @@ from sparklink.records.cleaning.findings import Findings
 from sparklink.records.cleaning.placeholders import STOCK_NAMES, totals_rows
 from sparklink.records.cleaning.raw import as_text
 from sparklink.records.formats.sources import Source
+from sparklink.records.formats.spark_frames import SparkSource
 from sparklink.records.inputs import FILE, Input, is_present, of_file
 from sparklink.records.origins import columns_in
 from sparklink.segments import Array, bounds, is_first, sum_by
@@ -115,6 +116,11 @@ def read_files(engine: Engine, sources: Sequence[Source], job: Job) -> tuple[lis
             warnings += () if wanted.pick == "first" else found.warnings(seconds[-1])  # Those of all values say it.
             present[wanted.name] = found["second" if seconds[-1] else "first"]
         warnings += source.warnings
+        if not job.id and isinstance(source, SparkSource) and not source.stretches:
+            warnings.append(
+                f"{source.label} has no `id`, so its records are numbered in the order that Spark gave them, which may"
+                " differ the next time. To join the result to it, name an `id`, or carry the columns that you need."
+            )
         if nameless := int(column(tallies["tally"], "nameless").sum()):
             warnings.append(f"{source.label}: {nameless:,} rows of totals have no id, and are left out.")
         file, stock = _shard(engine, reading, batches, tallies, seconds, present, files[-1].shards.stop if files else 0)

@@ -12,6 +12,9 @@ EVERYTHING = 1
 """The one block of a comparison with no rule, or with rules that overlap."""
 
 BLOCKS_PER_PACK = 20_000
+SMALLEST_PACK, BLOCK_RECORDS, FOR_SMALL_JOBS = 2000, 20, 16
+"""A small job is shared out too, among up to this many packs. Each pays for every iteration, so they grow only as the
+root of its work over that of the smallest pack. A block's own parameters count as so many records."""
 
 
 def _parts(records: Array, most: int) -> Array:
@@ -41,7 +44,9 @@ class Packing:
         others, lumpy = n_b - split.n_b.sum(), large.n_b.sum() - split.n_b.sum()
         # Each pack pays for every iteration, so they are few; but the hash spreads large blocks unevenly.
         packs = int(_parts(np.array(3 * others // 2 + 3 * lumpy), max_records))
-        packs = max(packs, -(-rule_blocks.blocks // BLOCKS_PER_PACK) * own_parameters, 1 + (others > 2000))
+        work = others + BLOCK_RECORDS * rule_blocks.blocks * own_parameters
+        to_share = min(np.ceil(np.sqrt(work / SMALLEST_PACK)), FOR_SMALL_JOBS, rule_blocks.blocks)
+        packs = max(packs, -(-rule_blocks.blocks // BLOCKS_PER_PACK) * own_parameters, int(to_share), 1)
         return Packing(split, _parts(split.n_b, max_records), int(packs))
 
     @property

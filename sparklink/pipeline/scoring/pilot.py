@@ -120,7 +120,8 @@ class _PilotRunner:
     ) -> None:
         self._engine, self._pass, self._seed = engine, link_pass, seed
         (self._a, self._b), (self._of_a, self._of_b) = files, samples
-        self.estimator = auto.PairEstimator(*samples, self._a.count, self._b.count)
+        numbers = [column(sample, NUMBER) for sample in samples]
+        self.estimator = auto.PairEstimator(*samples, self._a.count, self._b.count, numbers)
 
     def pairs(self, rules: Sequence[Rule]) -> float:
         return sum(self.estimator.pairs(rule) if rule.keys else self._a.count * self._b.count for rule in rules)

@@ -16,7 +16,7 @@ from sparklink.compare.fields import Field, conflicts, layout_of
 from sparklink.compare.patterns import Layout, Totals
 from sparklink.compare.tally import Counting, Counts
 from sparklink.engines.base import Engine
-from sparklink.engines.parcels import Inbox, Parcel, column, from_table, gather, scatter, to_table
+from sparklink.engines.parcels import Inbox, Parcel, column, from_table, gather, to_table
 from sparklink.models.core.data import Pilot
 from sparklink.pipeline.data.shards import NUMBER, File, all_shards
 from sparklink.segments import Array, numbered, position_in, sum_by
@@ -24,7 +24,9 @@ from sparklink.segments import Array, numbered, position_in, sum_by
 MAX_PATTERNS = 30_000
 """Past this, a pilot's totals are a weighted sample of the patterns."""
 
-_SHARDS_FOR_DRIVER = 4
+FAN_IN = 8
+"""The shards' counts are added up in a tree, so that no task hears from more than this many, nor the driver from more
+than twice as many, however large the files are."""
 _PORTS = ("cells", "records", "totals")
 
 
@@ -55,13 +57,13 @@ def count_pilots(
     """Run the probes as one stage. A record is never compared with itself."""
     layout, used = layout_of(fields), {probe.source for probe in probes}
     inputs = {file.source: file.records for file in files if file.source in used}
-    mergers = min(all_shards(files) // _SHARDS_FOR_DRIVER, 64)
-    task = partial(_count, fields, pruning_rule, probes, max(mergers, 1))
-    stage = engine.run("pilot", task, inputs, all_shards(files), lasting=True)
+    task, senders = partial(_count, fields, pruning_rule, probes), all_shards(files)
+    stage = engine.run("pilot", task, inputs, senders, lasting=True)
     ports = [f"{port}{k}" for port in _PORTS for k in range(len(probes))]
     merge = partial(_merge, layout, pruning_rule)
-    if mergers > 1:
-        stage = engine.run("pilot", merge, {port: stage[port] for port in ports}, mergers)
+    while senders > 2 * FAN_IN:
+        senders = -(-senders // FAN_IN)
+        stage = engine.run("pilot", merge, {port: stage[port] for port in ports}, senders)
     found = gather((parcel.port, parcel.table) for parcel in merge(0, engine.collect(stage, *ports)))
     return [_pilot(fields, probe, *(found.get(f"{port}{k}") for port in _PORTS)) for k, probe in enumerate(probes)]
 
@@ -70,10 +72,15 @@ def _count(
     fields: Sequence[Field],
     pruning_rule: PruningRule,
     probes: Sequence[PilotSample],
-    mergers: int,
     task: int,
     inbox: Inbox,
 ) -> Iterator[Parcel]:
+    return _merge(layout_of(fields), pruning_rule, task, gather(_compare(fields, pruning_rule, probes, inbox)))
+
+
+def _compare(
+    fields: Sequence[Field], pruning_rule: PruningRule, probes: Sequence[PilotSample], inbox: Inbox
+) -> Iterator[tuple[str, pa.Table]]:
     readers = {source: KeyReader(shard) for source, shard in inbox.items()}
     for k, probe in enumerate(probes):
         if probe.source not in inbox:
@@ -96,16 +103,15 @@ def _count(
                 of_b = Side(probe.sample, column(probe.sample, NUMBER), block)
                 chunk = select_pairs(of_a, of_b, rule, probe.rules[:number] + probe.apart)
                 counts = compare_chunk(fields, chunk, counting, np.arange(len(block)) % 2, n_a)
-                yield from _send(counting, counts, of_b.numbers, scale, k, mergers)
+                yield from _send(counting, counts, of_b.numbers, scale, k)
 
 
-def _send(counting: Counting, counts: Counts, numbers: Array, scale: float, k: int, mergers: int) -> Iterator[Parcel]:
+def _send(counting: Counting, counts: Counts, numbers: Array, scale: float, k: int) -> Iterator[tuple[str, pa.Table]]:
     totals = _thinned(counting.layout, counting.pruning_rule, replace(counts.totals, count=counts.totals.count * scale))
     met = np.flatnonzero(counts.seen)
     seen = to_table(b=numbers, seen=counts.seen * scale, level_counts=(counts.level_counts * scale).astype(np.float32))
-    yield from scatter(f"cells{k}", to_table(**vars(counts.cells)), hashing.bucket(mergers, counts.cells.b))
-    yield from scatter(f"records{k}", seen, hashing.bucket(mergers, numbers[met]), met)
-    yield from scatter(f"totals{k}", to_table(**vars(totals)), hashing.bucket(mergers, totals.pattern))
+    tables = to_table(**vars(counts.cells)), seen.take(met), to_table(**vars(totals))
+    return ((f"{port}{k}", table) for port, table in zip(_PORTS, tables, strict=True) if len(table))
 
 
 def _merge(layout: Layout, pruning_rule: PruningRule, task: int, inbox: Inbox) -> Iterator[Parcel]:
@@ -118,7 +124,7 @@ def _merge(layout: Layout, pruning_rule: PruningRule, task: int, inbox: Inbox) -
             record, first = numbered(column(table, "b"))
             sums = {name: sum_by(record, column(table, name), len(first)) for name in ("seen", "level_counts")}
             table = to_table(b=column(table, "b")[first], **sums)
-        yield Parcel(port, 0, table)
+        yield Parcel(port, task // FAN_IN, table)
 
 
 def _thinned(layout: Layout, pruning_rule: PruningRule, totals: Totals) -> Totals:

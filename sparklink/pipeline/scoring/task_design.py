@@ -25,6 +25,9 @@ HIGHEST_RATE, LOWEST_RATE = 0.95, 0.5
 USUAL_ROWS = 20.0
 """Taken for a record's rows where there is no pilot to go by."""
 
+MAX_SAMPLED = 160_000
+"""The records of a sampler's task. A census of 160 million then has a task for each of a thousand cores."""
+
 NAME_ALL_ABOVE = 0.01
 CORRECTION_ALLOWANCE = 300.0
 """How much lower the floor is where answers correct the model, since they may raise pairs that it wrote off."""
@@ -71,7 +74,7 @@ def design_comparison(
     chunk_records = int(megabytes * _RECORDS_PER_MB * min(8 / len(link_pass.fields), 1))
     max_records, max_sampled = (
         int(min(max(megabytes * _ROWS_PER_MB / rows, 1000), most))
-        for rows, most in ((compared_rows, chunk_records), (merged_rows, 2 * chunk_records))
+        for rows, most in ((compared_rows, chunk_records), (merged_rows, min(2 * chunk_records, MAX_SAMPLED)))
     )
     if are_disjoint(rules) and rules != (ALL_PAIRS,):
         packing = Packing.of_blocks(blocks_by_rule[0], context.n_b, max_sampled, requirements.scope == "block")

@@ -6,11 +6,10 @@ from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from sparklink.decide.clustering import file_bits
 from sparklink.engines.base import Engine, Stage
-from sparklink.engines.parcels import Inbox, Parcel, column, with_columns
+from sparklink.engines.parcels import column, with_columns
 from sparklink.models.base import Links
 from sparklink.pipeline.data.known import Known
 from sparklink.pipeline.data.outcome import Outcome, not_below
@@ -20,6 +19,7 @@ from sparklink.pipeline.data.shards import File, all_shards
 from sparklink.pipeline.data.tables import PairFormat
 from sparklink.pipeline.deciding import entity_ids
 from sparklink.pipeline.deciding.clusters import Candidates, Clustering, form_entities
+from sparklink.pipeline.deciding.entity_ids import MERGES
 from sparklink.pipeline.deciding.entity_pairs import Partitioning
 from sparklink.pipeline.deciding.household_links import households_table
 from sparklink.pipeline.describing.link_checks import check_links
@@ -38,7 +38,6 @@ from sparklink.spec.passes import Pass, passes_of
 ANSWER_DOUBT = 1e-5
 """In an entity an answer is one strong witness, which many others can outweigh. Were it certain, one slip could join or
 split two large entities."""
-MERGES = pa.schema({"entity": pa.int64(), "into": pa.int64()})
 
 
 def link_many(engine: Engine, request: Request, files: Sequence[File]) -> Outcome:
@@ -189,15 +188,13 @@ def into_entities(
             np.array([column(merges, name) for name in MERGES.names]),
             engine.table([stage["merges"]], MERGES),
         )
-        members.append(
-            engine.defer("decide", _memberships, {"members": continued.members}, all_shards(files))["members"]
-        )
         more["batch"] = {"new_records": {file.source: file.count for file in continued.new}, "merges": len(merges)}
         if continued.gone:
             warnings.append(f"{continued.gone:,} records of the earlier result are not in the files, and are left out.")
-    tables["entities"], coverage = entity_ids.name_entities(engine, files, members, entity_ids.Lineage(first, retired))
+    lineage, before = entity_ids.Lineage(first, retired), continued.members if continued else None
+    named, coverage = entity_ids.name_entities(engine, files, members, lineage, before)
     added, unused = np.full(1, formed.added), entity_ids.first_unused(files, first)
-    return Outcome(tables, formed.decisions, added, [], [], coverage, {}, unused, warnings, more)
+    return Outcome(tables | named, formed.decisions, added, [], [], coverage, {}, unused, warnings, more)
 
 
 def _unmet(engine: Engine, stage: Stage) -> Iterator[str]:
@@ -206,7 +203,3 @@ def _unmet(engine: Engine, stage: Stage) -> Iterator[str]:
         yield f"{count:,} known pairs could not be followed: they contradict each other, an entity or `duplicates`."
     if count := column(unmet, "answered").sum():
         yield f"{count:,} answers are outweighed by the other records of their entities; `known` would force them."
-
-
-def _memberships(task: int, inbox: Inbox) -> Iterator[Parcel]:
-    yield Parcel("members", task, inbox["members"].select(["b", "entity"]))

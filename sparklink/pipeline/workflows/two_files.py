@@ -79,7 +79,7 @@ def link_two(engine: Engine, request: Request, files: Sequence[File]) -> Outcome
     tables = {
         "links": engine.table([one.stage["links"] for one in decided], pair_format.schema("links")),
         "candidates": engine.table([whole.stage["candidates"]], pair_format.schema("candidates")),
-        "entities": named,
+        **named,
         "blocks": engine.table([scored_pass.sampled["blocks"] for scored_pass in scored], BLOCKS),
     }
     if job.household:

@@ -14,7 +14,9 @@ from sparklink.errors import InputError
 from sparklink.records.formats.csv_files import CsvSource
 from sparklink.records.formats.files import FileSource, ManyFiles, ParquetSource
 from sparklink.records.formats.settings import Reading
-from sparklink.records.formats.sources import ArrowSource, PandasSource, Source, SparkSource, is_spark_frame
+from sparklink.records.formats.sources import ArrowSource, PandasSource, Source
+from sparklink.records.formats.spark_frames import SparkSource, is_spark_frame
+from sparklink.records.formats.table_formats import table_format
 from sparklink.records.formats.whole_files import STATISTICAL, ExcelSource, JsonLinesSource, StatisticalSource
 
 _BY_SUFFIX: dict[str, type[FileSource]] = {
@@ -36,7 +38,7 @@ class SparkName:
 
     label: str
     format: str
-    """`table`, or one of Spark's formats."""
+    """`table`; one of Spark's formats; or empty, for Parquet files that may be those of a table with a log."""
     name: str
     reading: Reading
 
@@ -57,20 +59,24 @@ def open_source(given: Any, label: str, reading: Reading | None = None, on_spark
         )
     name = os.fspath(given)
     path = Path(name).expanduser()
-    if (path / "_delta_log").is_dir():
-        return SparkName(name, "delta", str(path.resolve()), reading)
+    if name and "::" not in name and (kind := table_format(str(path.absolute()), _has_files)):
+        return SparkName(name, kind, str(path.resolve()), reading)
     if name and path.exists():
         return _local(name, [path], reading)
     if told := re.fullmatch(r"(table):(.+)|([\w.]{2,})::(.+)", name):
         return SparkName(name, told[1] or told[3], told[2] or told[4], reading)
     if _URL.match(name):
-        kind = _BY_SUFFIX.get(_suffix(Path(name)), ParquetSource)
-        return SparkName(name, _SPARK_FORMATS.get(kind, "parquet"), name, reading)
+        return SparkName(name, _SPARK_FORMATS.get(_BY_SUFFIX.get(_suffix(path), ParquetSource), ""), name, reading)
     if matched := sorted(glob.glob(str(path))) if name else []:
         return _local(name, list(map(Path, matched)), reading)
     if on_spark and _TABLE.fullmatch(name) and _suffix(path) not in _BY_SUFFIX:
         return SparkName(name, "table", name, reading)
     raise InputError(f"{name}: no such file")
+
+
+def _has_files(folder: str, pattern: str) -> bool:
+    log = Path(folder, pattern)
+    return log.parent.is_dir() and (log.parent.name == "_delta_log" or any(log.parent.glob(log.name)))
 
 
 def open_here(given: Any, label: str) -> Source:

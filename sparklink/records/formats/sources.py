@@ -1,10 +1,8 @@
 """Tables of records that have not been read yet."""
 
-import re
 import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -49,6 +47,10 @@ class Source(ABC):
     def decimal_comma(self) -> bool | None:
         """Whether 1,234 is less than 2, where no value shows it; None if the format does not say."""
         return False
+
+    def in_order(self) -> "Source":
+        """Itself, such that its rows come in the same order in every run and engine, as far as that can be."""
+        return self
 
     @property
     def named_once(self) -> list[str]:
@@ -155,54 +157,6 @@ class ArrowSource(LocalSource):
 
     def read(self, piece: int, columns: Sequence[str]) -> Iterator[pa.Table]:
         yield self.table.select(columns).slice(piece, BATCH_ROWS)
-
-
-@dataclass(frozen=True)
-class SparkSource(Source):
-    frame: Any
-    has_decimal_comma: bool | None = False
-
-    @property
-    def decimal_comma(self) -> bool | None:
-        return self.has_decimal_comma
-
-    @cached_property
-    def columns(self) -> list[str]:
-        return list(self.frame.columns)
-
-    def chosen(self, columns: Sequence[str]) -> Any:
-        """Some columns, as v0, v1 and so on. They are chosen by position, so no name of the user's is parsed."""
-        plain = self.frame.toDF(*(f"c{k}" for k in range(len(self.columns))))
-        return plain.select(*(plain[f"c{self.columns.index(name)}"].alias(f"v{k}") for k, name in enumerate(columns)))
-
-    def lists_among(self, columns: Sequence[str]) -> set[str]:
-        return {name for name, kind in self.frame.dtypes if name in columns and kind.startswith("array")}
-
-    def whole(self, columns: Sequence[str]) -> pa.Table:
-        return self._collected(self.chosen(columns), columns).whole(columns)
-
-    def head(self, rows: int) -> pa.Table:
-        return self._collected(self.chosen(self.named_once).limit(rows), self.named_once).head(rows)
-
-    def _collected(self, frame: Any, columns: Sequence[str]) -> PandasSource:
-        with self.failures():
-            return PandasSource(self.label, pd.DataFrame(frame.collect(), columns=list(columns), dtype=object))
-
-    @contextmanager
-    def failures(self) -> Iterator[None]:
-        """Spark's own words would quote the record."""
-        try:
-            yield
-        except Exception as error:
-            if not re.search("MALFORMED_RECORD|FAILED_READ_FILE|Malformed records|CSV header does not", str(error)):
-                raise
-            cause = "a file is damaged, a row is malformed, or its files differ in their columns"
-            raise InputError(f"{self.label}: Spark cannot read it: {cause}") from None
-
-
-def is_spark_frame(given: object) -> bool:
-    """Whether `given` is a classic or a Spark Connect DataFrame, told without importing pyspark."""
-    return any(kind.__module__.startswith("pyspark.sql") and kind.__name__ == "DataFrame" for kind in type(given).mro())
 
 
 def to_arrow(column: pd.Series) -> pa.Array:

@@ -1,0 +1,40 @@
+"""An unexpected failure as one line, with its trace in a file."""
+
+import re
+import tempfile
+import traceback
+from contextlib import suppress
+
+_CAUSES = {
+    r"No module named '(sparklink|numba|numpy|pandas|pyarrow|scipy)": (
+        "the executors' Python lacks {}; install sparklink on every node, or pack it"
+    ),
+    r"Python in worker has different version|PYTHON_VERSION_MISMATCH": "the executors run another version of Python",
+    r"OutOfMemoryError": "Java ran out of memory; raise spark.driver.memory or spark.executor.memory",
+    r"MemoryError|Python worker exited unexpectedly|exceeding (?:physical )?memory limits|OOMKilled": (
+        "a Python worker died, most likely for want of memory; allow 1 GB for each core, or lower limits.task_memory_mb"
+    ),
+    r"ExecutorLostFailure|FetchFailed": "executors were lost too often; with --work, the same command resumes",
+    r"All masters are unresponsive|stopped SparkContext|SparkContext was shut down|RETRIES_EXCEEDED|UNAVAILABLE": (
+        "Spark cannot be reached, or has stopped; check --master"
+    ),
+    r"(?m)^(?:Caused by)?: (?:java\.n?io|org\.apache\.hadoop\.(?:fs|security))\.(.+)": "{}",
+    r"(?m)^\[([A-Z_.]+)\]": "{}",
+}
+"""Spark puts these deep in a trace. Its other words stay there, since they may quote a record."""
+
+
+def in_one_line(error: Exception) -> str:
+    """What went wrong, and where the rest is."""
+    if type(error).__module__.startswith(("pyspark", "py4j", "grpc")):
+        causes = (words.format(found[-1]) for mark, words in _CAUSES.items() if (found := re.findall(mark, str(error))))
+        line = f"Spark failed. The cause: {next(causes, type(error).__name__)}"
+    else:
+        line = f"{type(error).__name__}: " + str(error).strip().partition("\n")[0]
+    with (
+        suppress(OSError),
+        tempfile.NamedTemporaryFile("w", prefix="sparklink-", suffix=".trace", delete=False) as file,
+    ):
+        traceback.print_exception(error, file=file)  # Only its owner can read it.
+        return f"{line} (the trace is in {file.name})"
+    return f"{line} (set SPARKLINK_TRACEBACK=1 for the trace)"

@@ -1,0 +1,95 @@
+"""Spark's DataFrames as sources."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+from urllib.parse import unquote
+
+import pandas as pd
+import pyarrow as pa
+
+from sparklink.errors import InputError
+from sparklink.records.formats.sources import PandasSource, Source
+
+_STRETCH = ("_metadata.file_path AS path", "_metadata.file_block_start AS start")
+
+
+@dataclass(frozen=True)
+class SparkSource(Source):
+    """Its rows are read in *stretches*: those of a partition, or where the order counts, of one part of one file."""
+
+    frame: Any
+    has_decimal_comma: bool | None = False
+    location: str | None = None
+    """The name by which it can be opened again, unless it was given as a DataFrame."""
+    stretches: tuple[tuple[str, int], ...] = ()
+    """From `in_order`: each part's file and first byte, in the order of the files' names."""
+    modified: float | None = None
+    """From `in_order`: when its newest file was written, in seconds since 1970."""
+
+    @property
+    def decimal_comma(self) -> bool | None:
+        return self.has_decimal_comma
+
+    @cached_property
+    def columns(self) -> list[str]:
+        return list(self.frame.columns)
+
+    def in_order(self) -> "SparkSource":
+        """Spark's partitions take the largest files first, and change with the cores. A DataFrame is taken as it is."""
+        from pyspark.errors import AnalysisException
+
+        if not self.location or self.stretches:
+            return self
+        try:
+            with self.failures():
+                parts = self.frame.selectExpr(*_STRETCH, "unix_millis(_metadata.file_modification_time) AS time")
+                found = sorted(parts.distinct().collect(), key=lambda row: (unquote(row.path), row.start))
+        except AnalysisException:  # It is not made of files, as a view or a database's table is not.
+            return self
+        modified = max((row.time / 1000 for row in found), default=None)
+        return replace(self, stretches=tuple((row.path, row.start) for row in found), modified=modified)
+
+    def chosen(self, columns: Sequence[str]) -> Any:
+        """Some columns as v0, v1 and so on, and last each row's `stretch`. No name of the user's is parsed."""
+        plain = self.frame.toDF(*(f"c{k}" for k in range(len(self.columns))))
+        values = [f"c{self.columns.index(name)} AS v{k}" for k, name in enumerate(columns)]
+        if not self.stretches:
+            return plain.selectExpr(*values, "spark_partition_id() AS stretch")
+        rows = [(*one, k) for k, one in enumerate(self.stretches)]
+        numbers = self.frame.sparkSession.createDataFrame(rows, "path string, start long, stretch int")
+        joined = plain.selectExpr(*values, *_STRETCH).join(numbers.hint("broadcast"), ["path", "start"], "left")
+        return joined.drop("path", "start")
+
+    def lists_among(self, columns: Sequence[str]) -> set[str]:
+        return {name for name, kind in self.frame.dtypes if name in columns and kind.startswith("array")}
+
+    def whole(self, columns: Sequence[str]) -> pa.Table:
+        return self._collected(self.chosen(columns), columns).whole(columns)
+
+    def head(self, rows: int) -> pa.Table:
+        return self._collected(self.chosen(self.named_once).limit(rows), self.named_once).head(rows)
+
+    def _collected(self, frame: Any, columns: Sequence[str]) -> PandasSource:
+        with self.failures():
+            rows = [row[:-1] for row in sorted(frame.collect(), key=lambda row: row[-1])]
+        return PandasSource(self.label, pd.DataFrame(rows, columns=list(columns), dtype=object))
+
+    @contextmanager
+    def failures(self) -> Iterator[None]:
+        """Spark's own words would quote the record."""
+        try:
+            yield
+        except Exception as error:
+            if not re.search("MALFORMED_RECORD|FAILED_READ_FILE|Malformed records|CSV header does not", str(error)):
+                raise
+            cause = "a file is damaged, a row is malformed, or its files differ in their columns"
+            raise InputError(f"{self.label}: Spark cannot read it: {cause}") from None
+
+
+def is_spark_frame(given: object) -> bool:
+    """Whether `given` is a classic or a Spark Connect DataFrame, told without importing pyspark."""
+    return any(kind.__module__.startswith("pyspark.sql") and kind.__name__ == "DataFrame" for kind in type(given).mro())

@@ -1,0 +1,65 @@
+"""A result that is cut into many parts is evaluated and decided as it is whole."""
+
+import pandas as pd
+import pytest
+
+import sparklink
+from sparklink.analysis import parts
+from sparklink.analysis.joining import Joiner
+from sparklink.api.result import linkage_of
+from sparklink.records.formats.opening import open_here
+from sparklink.simulation.files import simulate
+from sparklink.simulation.scenario import Scenario
+from tests.truth import table
+
+
+def groups(result):
+    return sorted(result.entities.groupby("entity")["id"].agg(lambda ids: tuple(sorted(ids))))
+
+
+@pytest.mark.parametrize("how", ["link", "numbered", "dedupe"])
+def test_parts_change_nothing(how, job, monkeypatch):
+    files = simulate(Scenario(records=500, duplicates=0.2 * (how == "dedupe"), typos=0.3))
+    job["fields"] = {name: job["fields"][name] for name in ("first", "last", "sex")}
+    truth = files["truth"]
+    if how == "numbered":
+        truth = truth.assign(id=truth["rec_id"].str[1:].astype(int)).drop(columns=job.pop("id"))
+    result = (sparklink.dedupe if how == "dedupe" else sparklink.link)(files["a"], files["b"], job=job)
+    found = []
+    for records in (10**6, 90):
+        monkeypatch.setattr(parts, "PART_RECORDS", records)
+        found.append((sparklink.evaluate(result, truth, by=["sex", "middle"]), result.decide(fdr=0.05)))
+    (whole, decided), (cut, in_parts) = found
+    assert cut.figures == whole.figures and len(cut.errors) > 10
+    for name in ("calibration", "errors", "link_rates"):
+        pd.testing.assert_frame_equal(getattr(cut, name), getattr(whole, name))
+    assert table(in_parts.candidates) == table(decided.candidates) != table(result.candidates)
+    assert groups(in_parts) == groups(decided)
+    assert in_parts.entities["entity"].max() < in_parts.summary["next_entity"]
+    for key in ("links", "entities", "coverage", "linked_records", "passes"):
+        assert in_parts.summary[key] == decided.summary[key]
+
+
+def test_a_batch_is_decided_again_as_a_run_would_decide_it(job, monkeypatch):
+    records = simulate(Scenario(records=500, files=1, duplicates=0.4, copies=3, typos=0.3))["a"]
+    job["fields"] = {name: job["fields"][name] for name in ("first", "last", "dob")}
+    register = sparklink.dedupe(records[:600], job=job, settings={"decide.threshold": 0.9999})
+    loose, strict = (
+        sparklink.dedupe(records, after=register, settings={"decide.threshold": one}) for one in (0.8, 0.99999)
+    )
+    assert len(loose.merges) > len(strict.merges) or loose.summary["links"] > strict.summary["links"]
+    monkeypatch.setattr(parts, "PART_RECORDS", 200)
+    for result, wanted, threshold in ((loose, strict, 0.99999), (strict, loose, 0.8)):
+        again = result.decide(threshold=threshold)
+        assert len(set(groups(again)) ^ set(groups(wanted))) <= 3
+        old = again.entities.merge(register.entities, on="id")
+        assert (old["entity_y"].replace(dict(again.merges.to_numpy())) == old["entity_x"]).all()
+        assert again.summary["batch"]["merges"] == len(again.merges)
+
+
+def test_a_regression_reads_only_the_columns_of_its_formula(people, job, tmp_path):
+    result = sparklink.link(people["a"], people["b"], job=job)
+    a, b = people["a"].assign(y=people["a"].index % 7), people["b"].assign(x=people["b"].index % 5)
+    b.assign(unused=[{"nested": 1}] * len(b)).to_parquet(tmp_path / "b.parquet")
+    joiner = Joiner(linkage_of(result), tuple(open_here(one, "") for one in (a, tmp_path / "b.parquet")), "y ~ x")
+    assert [list(frame) for frame in joiner.frames] == [["y"], ["x"]]
