@@ -8,6 +8,10 @@ class InputError(ValueError):
     """A mistake in the call, the job or the input. The message is one line that names the cause."""
 
 
+class Rejected(Exception):
+    """A result that is below a bound that the user set."""
+
+
 def unknown(what: str, name: object, known: Iterable[str]) -> str:
     """Say that `name` is not a known `what`, with the nearest right name or else all of them."""
     by_folded = {option.casefold(): option for option in known}

@@ -25,8 +25,10 @@ def scramble(word: Any) -> Any:
 def mix(*parts: Array | int) -> Array:
     """One unsigned hash of several integers or integer arrays, element by element."""
     word = np.zeros(1, dtype=np.uint64)
-    for part in parts:
-        word = scramble(word ^ np.atleast_1d(part).astype(np.uint64))
+    for part in map(np.atleast_1d, parts):
+        word = word ^ (part.view(np.uint64) if part.dtype == np.int64 else part.astype(np.uint64))
+        word = np.ascontiguousarray(word)
+        _scramble_all(word.reshape(-1))
     return word
 
 
@@ -65,6 +67,12 @@ def combine(hashes: list[Array]) -> Array:
         return hashes[0]
     present = np.logical_and.reduce([part != MISSING for part in hashes])
     return (mix(*hashes).view(np.int64) | 1) * present
+
+
+@kernel
+def _scramble_all(words: Array) -> None:
+    for at in range(len(words)):
+        words[at] = scramble(words[at])
 
 
 @kernel

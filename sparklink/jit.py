@@ -1,22 +1,67 @@
 """Compilation of the loops that numpy cannot vectorise."""
 
-from collections.abc import Callable
+import os
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numba
+from filelock import FileLock
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
 # Reference counting is off: it would cost more than the work itself for a record with few pairs.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a function that allocates nothing, to run without the interpreter's lock."""
+WAIT_SECONDS = 60
+"""For another process that is compiling the same kernel. Longer, and it is taken to be stuck."""
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function that allocates nothing, to run without the interpreter's lock.
+
+    It is compiled once for each machine: processes that want it at the same time wait for the first.
+    """
     options = _OPTIONS | {"nogil": True}
+    for folder in (nullcontext, _temporary_cache):
+        with suppress(RuntimeError, OSError), folder():  # The folder is not writable, as in the apache/spark image.
+            compiled = numba.njit(cache=True, **options)(function)
+            lock = Path(compiled.stats.cache_path, f"{function.__module__}.{function.__name__}.lock")
+            compiled.compile = partial(_in_turn, compiled.compile, lock)
+            return compiled
+    return numba.njit(**options)(function)
+
+
+def is_cached(compiled: Any) -> bool:
+    """Whether an earlier process has left this kernel, or no process could."""
+    folder = compiled.stats.cache_path
+    return not folder or bool(compiled.signatures) or any(Path(folder).glob(f"*.{compiled.__name__}-*.nbi"))
+
+
+@contextmanager
+def _temporary_cache() -> Iterator[None]:
+    """Whatever is in a cache gets run, so it must be a folder that only this user can write."""
+    user = os.getuid() if hasattr(os, "getuid") else 0
+    folder = Path(tempfile.gettempdir(), f"sparklink-kernels-{user}")
+    folder.mkdir(mode=0o700, exist_ok=True)
+    if folder.lstat().st_uid != user or folder.lstat().st_mode & 0o077:
+        raise PermissionError(folder)
+    usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
     try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # No cache folder is writable, as in the apache/spark image.
-        return numba.njit(**options)(function)
+        yield
+    finally:
+        numba.config.CACHE_DIR = usual
+
+
+def _in_turn(compile_or_load: Callable[[Any], Any], lock: Path, signature: Any) -> Any:
+    with global_compiler_lock, ExitStack() as held:
+        with suppress(OSError, NotImplementedError):
+            held.enter_context(FileLock(lock, timeout=WAIT_SECONDS))
+        return compile_or_load(signature)
 
 
 def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -74,6 +74,14 @@ def sorted_by(segment: Array, size: int) -> Array:
     return order
 
 
+def sorted_within(segment: Array, keys: Array) -> Array:
+    """The order of two keys, neither negative; ties fall anyhow. As one number they sort many times faster."""
+    span = int(keys.max(initial=0)) + 1
+    if (int(segment.max(initial=0)) + 1) * span >= 2**63:
+        return np.lexsort((keys, segment))
+    return np.argsort(segment * span + keys)
+
+
 def position_in(distinct: Array, wanted: Array) -> Array:
     """Where each wanted value stands among distinct values, or -1."""
     return pd.Index(distinct).get_indexer(wanted)

@@ -18,14 +18,16 @@ class LoggedProgress:
     def step(self, label: str, tasks: int | None) -> Iterator[Callable[[], None]]:
         if label != self._label:
             logger.info("%s", label, extra={"stage": label})
-        self._label, done, last = label, 0, perf_counter()
+        self._label, done, start = label, 0, perf_counter()
+        last = start
 
         def advance() -> None:
             nonlocal done, last
             done += 1
             if tasks and perf_counter() - last > 30:
                 last = perf_counter()
-                logger.info("%s: %d of %d tasks", label, done, tasks, extra={"stage": label})
+                left = max(tasks - done, 0) * (last - start) / done
+                logger.info("%s: %d of %d tasks, about %.0f s left", label, done, tasks, left, extra={"stage": label})
 
         yield advance
 

@@ -12,7 +12,7 @@ from sparklink.blocking.rules import Key, KeyOptions, KeyReader, Rule, condition
 from sparklink.compare.fields import Field
 from sparklink.compare.ngrams import SKETCHES
 from sparklink.hashing import MISSING
-from sparklink.segments import Array
+from sparklink.segments import Array, is_first
 
 MAX_RULES = 24
 MAX_KEYS = 3
@@ -67,9 +67,12 @@ class PairEstimator:
         """
         of_a = self._readers[0].blocks(rule, spread=False)[0]
         with_itself = np.count_nonzero(of_a[self._in_both] != MISSING)
-        of_a, of_b = np.sort(of_a), np.sort(np.concatenate(self._readers[1].blocks(rule, spread=True)))
-        of_b = of_b[of_b != MISSING]
-        found = (np.searchsorted(of_a, of_b, "right") - np.searchsorted(of_a, of_b, "left")).sum()
+        of_b = np.concatenate(self._readers[1].blocks(rule, spread=True))
+        # A block's hash is odd, so its last bit can say which side it is of, and one sort does for both.
+        both = np.sort(np.concatenate([of_a[of_a != MISSING] - 1, of_b[of_b != MISSING]]))
+        starts = np.flatnonzero(is_first(both >> 1))
+        in_b = np.add.reduceat(both & 1, starts) if len(both) else starts
+        found = in_b @ (np.diff(starts, append=len(both)) - in_b)
         return float((found - with_itself) * self._scale)
 
 

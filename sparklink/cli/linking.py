@@ -3,13 +3,7 @@
 import json
 from collections.abc import Callable
 
-from sparklink.api.linking import at_least_two
-from sparklink.api.running import Call
-from sparklink.api.target import Target
 from sparklink.cli import options, words
-from sparklink.cli.scheduling import Schedule
-from sparklink.cli.screen import screen
-from sparklink.spec.loading import parse_setting
 
 _HEADLINE = ("records", "links", "entities", "expected_precision", "expected_recall", "overlap", "seconds")
 
@@ -38,6 +32,13 @@ def _command(is_dedupe: bool, name: str, purpose: str) -> Callable[..., None]:
         min_link_rate: options.MinLinkRate = 0,
         stop_after: options.StopAfter = None,
     ) -> None:
+        from sparklink.api.linking import at_least_two
+        from sparklink.api.running import Call
+        from sparklink.api.target import Target
+        from sparklink.cli.scheduling import Schedule
+        from sparklink.cli.screen import screen
+        from sparklink.spec.loading import parse_setting
+
         call = Call(
             files if is_dedupe else at_least_two(files),
             dedupe=is_dedupe,
@@ -71,6 +72,10 @@ dedupe = _command(True, "dedupe", "Find the records of one file that belong to t
 
 def suggest(files: options.Files, settings: options.Settings = None, master: options.Master = None) -> None:
     """Print the job that would be used without --config, with its reasons."""
+    from sparklink.api.running import Call
+    from sparklink.cli.screen import screen
+    from sparklink.spec.loading import parse_setting
+
     with screen(quiet=True) as progress:
         print(Call(files, settings=list(map(parse_setting, settings or [])), master=master).suggest(progress), end="")
 
@@ -88,6 +93,10 @@ def plan(
     quiet: options.Quiet = False,
 ) -> None:
     """Show a job's blocks, pairs, largest keys, expected loss and cost, without running it."""
+    from sparklink.api.running import Call
+    from sparklink.cli.screen import screen
+    from sparklink.spec.loading import parse_setting
+
     overlay = list(map(parse_setting, settings or []))
     call = Call(
         files,

@@ -12,9 +12,8 @@ import typer
 
 from sparklink.cli import linking, results, reviewing, simulating
 from sparklink.cli.failures import in_one_line
-from sparklink.cli.scheduling import Rejected
 from sparklink.cli.screen import json_line
-from sparklink.errors import InputError, printable
+from sparklink.errors import InputError, Rejected, printable
 from sparklink.version import VERSION
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)

@@ -6,12 +6,8 @@ from typing import Annotated
 
 import typer
 
-from sparklink.api import checking
-from sparklink.api.result import load
 from sparklink.cli import options, words
 from sparklink.errors import InputError, printable
-from sparklink.spec.loading import parse_setting
-from sparklink.store.spreadsheet import write_frame
 
 
 def report(
@@ -24,6 +20,8 @@ def report(
     master: options.Master = None,
 ) -> None:
     """Write a result's report."""
+    from sparklink.api.result import load
+
     result = load(folder, master=master)
     if not (out or Path(folder).is_dir()):
         raise InputError(f"{folder} is not a local folder, so name the page with --out")
@@ -43,6 +41,9 @@ def explain(
     master: options.Master = None,
 ) -> None:
     """Show what each field says of a pair, and its rivals, or why it was never compared."""
+    from sparklink.api import checking
+    from sparklink.api.result import load
+
     options.check_free(html, overwrite)
     print(found := checking.explain(load(folder, master=master), id_a, id_b, sources=sources, files=files))
     if html:
@@ -66,6 +67,10 @@ def evaluate(
     work: options.Work = None,
 ) -> None:
     """Score a result against a full or partial truth, or by an audit, and show who is being missed."""
+    from sparklink.api import checking
+    from sparklink.api.result import load
+    from sparklink.store.spreadsheet import write_frame
+
     if errors and not truth:
         raise InputError("--errors needs --truth, which tells the false and missed links")
     for path in (errors, html):
@@ -96,6 +101,9 @@ def decide(
     work: options.Work = None,
 ) -> None:
     """Choose other links from a result's probabilities, without running it again."""
+    from sparklink.api.result import load
+    from sparklink.spec.loading import parse_setting
+
     losses = dict(map(parse_setting, loss or [])) or None
     result = load(folder, master=master).decide(fdr=fdr, threshold=threshold, losses=losses, work=work)
     result.save(out, overwrite=overwrite, format=table_format)

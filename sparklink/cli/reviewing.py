@@ -6,21 +6,16 @@ import webbrowser
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from sparklink.analysis.questions import Questions
-from sparklink.api.checking import questions_for
-from sparklink.api.inputs import open_sheet
-from sparklink.api.result import load
 from sparklink.cli import options
 from sparklink.errors import InputError, printable
-from sparklink.reviewing.page import review_page
-from sparklink.reviewing.server import ReviewServer
-from sparklink.reviewing.session import ReviewSession
-from sparklink.store.locks import alone
-from sparklink.store.spreadsheet import write_frame
+
+if TYPE_CHECKING:
+    from sparklink.analysis.questions import Questions
+    from sparklink.reviewing.session import ReviewSession
 
 
 def review(
@@ -44,6 +39,12 @@ def review(
     master: options.Master = None,
 ) -> None:
     """Put pairs side by side, for a person to judge in a browser or a spreadsheet."""
+    from sparklink.api.checking import questions_for
+    from sparklink.api.result import load
+    from sparklink.reviewing.page import review_page
+    from sparklink.reviewing.session import ReviewSession
+    from sparklink.store.spreadsheet import write_frame
+
     if not out and not (serve and Path(folder).is_dir()):
         raise InputError("name the sheet with --out, or for a local folder answer in the browser with --open")
     out = out or Path(folder).resolve().with_name(f"{Path(folder).resolve().name}.{purpose}.csv")
@@ -68,7 +69,7 @@ def review(
     print(printable(next_step))
 
 
-def _next_step(questions: Questions, folder: str, sheet: Path, files: Sequence[str] | None) -> str:
+def _next_step(questions: "Questions", folder: str, sheet: Path, files: Sequence[str] | None) -> str:
     if questions.purpose == "audit":
         return shlex.join(["sparklink", "evaluate", folder, "--audit", str(sheet)])
     linkage = questions.records.linkage
@@ -79,7 +80,11 @@ def _next_step(questions: Questions, folder: str, sheet: Path, files: Sequence[s
     return shlex.join([*command, "--out", f"{folder.rstrip('/')}_{suffix}"])
 
 
-def _serve(session: ReviewSession, out: Path, next_step: str, port: int, overwrite: bool) -> None:
+def _serve(session: "ReviewSession", out: Path, next_step: str, port: int, overwrite: bool) -> None:
+    from sparklink.api.inputs import open_sheet
+    from sparklink.reviewing.server import ReviewServer
+    from sparklink.store.locks import alone
+
     refusal = f"another review is writing {out}; finish it, or choose another file with --out"
     with alone(out.with_name(f".{out.name}.lock"), refusal):
         if out.exists() and not overwrite:

@@ -11,16 +11,12 @@ from sparklink.api.result import Result, contents_of
 from sparklink.api.running import Call
 from sparklink.api.target import Target
 from sparklink.engines.base import Progress
-from sparklink.errors import InputError
+from sparklink.errors import InputError, Rejected
 from sparklink.store.folder import tidy
 from sparklink.store.locks import alone
 
 STOPS = {"pilot": "compare", "compare": "merge", "merge": "sample", "sample": "decide"}
 """The stages that are kept in the work location, and the step that follows each."""
-
-
-class Rejected(Exception):
-    """A result that is below a bound that the user set."""
 
 
 class _Stopped(Exception):

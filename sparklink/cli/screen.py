@@ -9,7 +9,6 @@ from datetime import UTC, datetime
 from functools import partial
 
 from sparklink.api.progress import LoggedProgress, logger
-from sparklink.engines.base import Progress
 from sparklink.errors import InputError, printable, unknown
 
 
@@ -46,7 +45,8 @@ class _Bars(LoggedProgress):
         from rich import progress
         from rich.console import Console
 
-        columns = progress.TextColumn("{task.description:<12}"), progress.BarColumn(), progress.TimeElapsedColumn()
+        times = progress.TimeElapsedColumn(), progress.TimeRemainingColumn(compact=True)
+        columns = progress.TextColumn("{task.description:<12}"), progress.BarColumn(), *times
         self.bars = progress.Progress(*columns, console=Console(stderr=True), transient=True)
         self._of_label: dict[str, progress.TaskID] = {}
 
@@ -56,13 +56,15 @@ class _Bars(LoggedProgress):
             self._of_label[label] = self.bars.add_task(label)
         bar = self._of_label[label]
         task = next(task for task in self.bars.tasks if task.id == bar)
-        task.total, task.completed, task.finished_time = tasks, 0, None
+        started = task.start_time
+        self.bars.reset(bar)  # So that the time left goes by this step's tasks alone.
+        task.total, task.start_time = tasks, started
         yield partial(self.bars.advance, bar)
         self.bars.update(bar, total=1, completed=1)
 
 
 @contextmanager
-def screen(quiet: bool, log_format: str = "text") -> Iterator[Progress]:
+def screen(quiet: bool, log_format: str = "text") -> Iterator[LoggedProgress]:
     if log_format not in ("text", "json"):
         raise InputError(unknown("log format", log_format, ["text", "json"]))
     in_terminal = sys.stderr.isatty() and log_format == "text"

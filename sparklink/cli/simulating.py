@@ -6,13 +6,9 @@ from typing import Annotated
 
 import typer
 
-from sparklink.api.checking import evaluate
 from sparklink.cli import linking, options
 from sparklink.errors import InputError
-from sparklink.simulation.files import write_simulation
 from sparklink.simulation.scenario import Scenario
-from sparklink.spec.loading import first_problem
-from sparklink.store.folder import check_format
 
 _USUAL = {name: field.default for name, field in Scenario.model_fields.items()}
 
@@ -36,6 +32,10 @@ def simulate(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Write files of made-up people, with their truth and a job file."""
+    from sparklink.simulation.files import write_simulation
+    from sparklink.spec.loading import first_problem
+    from sparklink.store.folder import check_format
+
     given = {name: value for name, value in locals().items() if name in _USUAL} | {"mechanism": mechanism.lower()}
     check_format(kind)
     try:
@@ -53,6 +53,9 @@ def demo(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Make up two small files, link them, and check the links against the truth."""
+    from sparklink.api.checking import evaluate
+    from sparklink.simulation.files import write_simulation
+
     out = out or Path(tempfile.mkdtemp(prefix="sparklink-demo-"))
     files = list(map(str, write_simulation(Scenario(records=3000), out, "csv", overwrite)))
     print(f"sparklink link {' '.join(files)} --config {out / 'job.yaml'} --out {out / 'result'}", flush=True)

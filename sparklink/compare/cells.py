@@ -6,7 +6,7 @@ import numpy as np
 
 from sparklink.compare.patterns import Classes, Layout
 from sparklink.hashing import mix
-from sparklink.segments import Array, is_first, numbered, owners
+from sparklink.segments import Array, is_first, numbered, owners, sorted_within
 
 ALL_IDS = 2**31 - 1
 
@@ -78,13 +78,14 @@ class Cells:
         """
         if not len(self):
             return self
-        order = np.lexsort((self.pattern, self.b))
+        order = sorted_within(self.b - self.b.min(), self.pattern)
         starts = np.flatnonzero(is_first(self.b[order], self.pattern[order]))
         sizes = np.diff(starts, append=len(self))
         cell = owners(sizes)
         shared = np.flatnonzero(sizes[cell] > 1)
         rank = mix(seed, self.b[order[shared]], self.a[order[shared]])
-        order[shared] = order[shared[np.lexsort((rank, cell[shared]))]]
+        rank = (rank >> np.uint64(len(starts).bit_length() + 2)).view(np.int64)  # Its top bits leave room for the cell.
+        order[shared] = order[shared[sorted_within(cell[shared], rank)]]
         pairs = np.zeros(len(self), np.int64)
         pairs[starts] = np.add.reduceat(self.pairs[order], starts)
         kept = np.arange(len(self)) - starts[cell] < np.broadcast_to(max_ids, len(self))[order]

@@ -139,9 +139,15 @@ def compare_chunk(fields: Sequence[Field], chunk: Chunk, counting: Counting, gro
     return tally.finish()
 
 
+def in_block_order(block: Array) -> Array:
+    """Roughly. Records that are sent and then compared in this order are found in the processor's cache."""
+    return sorted_by(block >> 48, 1 << 16)
+
+
 def _blocks(of_a: Array, of_b: Array) -> tuple[Array, Array, Array]:
     """A's rows in the order of their blocks, the blocks' sizes in A, and each record of B's block or -1."""
     rows = np.flatnonzero(of_a != MISSING)
+    rows = rows[in_block_order(of_a[rows])]
     block, firsts = numbered(of_a[rows])
     block_of_b = position_in(of_a[rows[firsts]], of_b)
     return rows[sorted_by(block, len(firsts))], np.bincount(block), block_of_b

@@ -12,6 +12,7 @@ from sparklink.compare.comparators.base import Comparator
 from sparklink.compare.comparators.ladder import WithCommon
 from sparklink.compare.comparators.several import for_all_values
 from sparklink.compare.patterns import Layout
+from sparklink.jit import kernel
 from sparklink.records.cleaning.columns import spelled
 from sparklink.records.inputs import FILE, Input
 from sparklink.roles.inference import infer_roles
@@ -118,12 +119,12 @@ class PairScorer:
 
     def patterns(self, in_a: Array, in_b: Array) -> Array:
         patterns = np.zeros(len(in_a), np.int64)
+        in_a, in_b = (np.require(rows, np.int64, ["C", "W"]) for rows in (in_a, in_b))  # One type, so one compilation.
         for (comparator, a, has_a, b, has_b), size, stride in zip(
             self._sides, self._layout.sizes, self._layout.strides, strict=True
         ):
             level = comparator.levels(a, b, in_a, in_b)
-            level[~(has_a[in_a] & has_b[in_b])] = size
-            patterns += level.astype(np.int64) * stride
+            _add_digits(patterns, level.astype(np.uint8, copy=False), has_a, has_b, in_a, in_b, size, stride)
         return patterns
 
     def conflicts(self, in_a: Array, in_b: Array) -> Array:
@@ -132,3 +133,11 @@ class PairScorer:
         if FILE.name in a.column_names:
             same_file = FILE.of(a).to_numpy()[in_a] == FILE.of(b).to_numpy()[in_b]
         return conflicts(self._fields, self.patterns(in_a, in_b), same_file)
+
+
+@kernel
+def _add_digits(
+    patterns: Array, level: Array, has_a: Array, has_b: Array, in_a: Array, in_b: Array, missing: int, stride: int
+) -> None:
+    for pair in range(len(patterns)):
+        patterns[pair] += (level[pair] if has_a[in_a[pair]] & has_b[in_b[pair]] else missing) * stride

@@ -214,6 +214,11 @@ def _jaro_winkler(
 
 @subroutine
 def _score(a: Array, b: Array, places: Array) -> float:
+    prefix = 0
+    while prefix < min(len(a), len(b)) and a[prefix] == b[prefix]:
+        prefix += 1
+    if prefix == len(a) == len(b) > 0:  # As in most pairs of a block that have this field for its key.
+        return 1.0
     reach = max(max(len(a), len(b)) // 2 - 1, 0)
     window = (_ONE << np.uint64(reach + 1)) - _ONE
     used_a, used_b = np.uint64(0), np.uint64(0)
@@ -230,7 +235,4 @@ def _score(a: Array, b: Array, places: Array) -> float:
         used_a &= used_a - _ONE
         used_b &= used_b - _ONE
     jaro = (common / len(a) + common / len(b) + (common - crossed // 2) / common) / 3
-    prefix = 0
-    while jaro > 0.7 and prefix < min(len(a), len(b), 4) and a[prefix] == b[prefix]:
-        prefix += 1
-    return jaro + 0.1 * prefix * (1 - jaro)
+    return jaro + 0.1 * min(prefix, 4) * (1 - jaro) if jaro > 0.7 else jaro

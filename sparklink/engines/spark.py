@@ -18,6 +18,7 @@ from sparklink.engines.base import Engine, Port, Scan, Stage, Task, Wiring
 from sparklink.engines.frames import Packed
 from sparklink.engines.parcels import Inbox, Parcel, gather, unpack
 from sparklink.engines.session import is_on_this_machine, users_errors
+from sparklink.engines.spark_progress import watched
 from sparklink.engines.spark_work import Work
 from sparklink.records.formats.files import Stored
 from sparklink.records.formats.sources import LocalSource, Source
@@ -111,7 +112,7 @@ class SparkEngine(Engine):
         return all(span and len(span) <= MAX_PARTITIONS for span in spans) and len(set(tasks)) == len(tasks)
 
     def _run(self, label: str, task: Task, wiring: Wiring, tasks: int, keep_as: str | None) -> Any:
-        with self.step(label), users_errors():
+        with self.step(label, tasks) as advance, watched(self.spark, tasks, advance), users_errors():
             return self.work.keep(self._defer(label, task, wiring, tasks), keep_as)
 
     def _find(self, identity: str) -> Any | None:

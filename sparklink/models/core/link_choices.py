@@ -93,7 +93,12 @@ class LinkChoices:
 
 def draw_in_segments(shares: Array, starts: Array, sizes: Array, rng: np.random.Generator) -> Array:
     """An element of each segment, given shares that sum to 1 in each."""
-    found = np.cumsum(shares).searchsorted(np.arange(len(starts)) + rng.random(len(starts)), "right")
+    return draw_by_sums(np.cumsum(shares), starts, sizes, rng)
+
+
+def draw_by_sums(cumulative: Array, starts: Array, sizes: Array, rng: np.random.Generator) -> Array:
+    """The same, given the cumulative sum of the shares."""
+    found = cumulative.searchsorted(np.arange(len(starts)) + rng.random(len(starts)), "right")
     return np.maximum(np.minimum(found, starts + sizes - 1), starts)
 
 

@@ -20,7 +20,7 @@ from sparklink.models.core.link_choices import (
 from sparklink.models.core.parameters import ParameterDraw, ParameterSampler
 from sparklink.models.mcmc.diagnostics import LARGEST_R_HAT, Trace
 from sparklink.models.mcmc.matching_prior import MatchingPrior
-from sparklink.models.mcmc.moves import ActiveSet, Matching, approximate_marginals
+from sparklink.models.mcmc.moves import ActiveSet, Matching, Proposals, approximate_marginals
 from sparklink.options import Options
 from sparklink.segments import Array, sum_by
 
@@ -34,12 +34,19 @@ CHOICES_PER_ITERATION = 4000
 MIN_SWEEPS = 20
 """Those of all records that a chain keeps, at least, if it is long enough."""
 INTERVALS = (2, 30)
+DENSE = 30
+"""With more choices than this for each doubtful record, most sweeps weigh only one proposal for each."""
 R_HAT_NOISE = 20
-"""R-hat² is allowed this much more for each full sweep's share of the chain: by default R-hat may be 1.12 to 1.37."""
+"""R-hat² is allowed this much more for each full sweep's share of the chain: by default R-hat may be 1.12 to 1.49."""
+
+
+ITERATIONS, FEWEST_ITERATIONS, SHORTER_FROM = 1000, 250, 50_000
+"""Past this many records a chain that starts from the pooled fit hardly moves, so it is shorter in proportion."""
 
 
 class Sampling(Options):
-    iterations: Annotated[int, Field(ge=1, le=1_000_000)] = 1000
+    iterations: Annotated[int, Field(ge=1, le=1_000_000)] | None = None
+    """Unless given, `ITERATIONS`; or fewer where a model asks `for_records`."""
     burn_in: NonNegativeInt | None = None
     """A tenth of the iterations, unless given."""
     chains: Annotated[int, Field(ge=1, le=64)] = 1
@@ -49,18 +56,28 @@ class Sampling(Options):
     @model_validator(mode="after")
     def _something_is_kept(self) -> Self:
         if self.kept < 1:
-            raise ValueError(f"burn_in ({self.burn_in}) must be less than iterations ({self.iterations})")
+            raise ValueError(f"burn_in ({self.burn_in}) must be less than iterations ({self.length})")
         if self.draws > self.kept * self.chains:
             raise ValueError(f"draws ({self.draws}) is more than the {self.kept * self.chains} left after burn-in")
         return self
 
+    def for_records(self, records: int) -> "Sampling":
+        if self.iterations or self.burn_in is not None:
+            return self
+        length = max(ITERATIONS * SHORTER_FROM // max(records, 1), FEWEST_ITERATIONS, 10 * self.draws)
+        return self.model_copy(update={"iterations": min(length, ITERATIONS)})
+
+    @property
+    def length(self) -> int:
+        return self.iterations or ITERATIONS
+
     @property
     def warm_up(self) -> int:
-        return self.iterations // 10 if self.burn_in is None else self.burn_in
+        return self.length // 10 if self.burn_in is None else self.burn_in
 
     @property
     def kept(self) -> int:
-        return self.iterations - self.warm_up
+        return self.length - self.warm_up
 
     def stored(self, chain: int) -> set[int]:
         """The iterations of a chain whose matchings are stored."""
@@ -183,13 +200,14 @@ class _Chain:
         def chosen(records: Array | slice = slice(None)) -> Array:
             return links_by_pattern(choices.key[matching.state[records]], len(unique))
 
-        links, doubtful_shares = chosen(), None
+        links, doubtful_shares, proposals = chosen(), None, None
 
-        for iteration in range(sampling.iterations):
+        for iteration in range(sampling.length):
             kept = iteration - sampling.warm_up
             drawn, rate, table = draw_parameters(self._problem, self._weights, links, rng, burning_in=kept < 0)
             if kept < 0 and iteration == sampling.warm_up // 2:
                 everyone, doubtful, _ = self._active_sets(table[choices.key] * choices.factor, interval)
+            is_dense = len(doubtful.at) > DENSE * len(doubtful.records)
             if iteration % interval == 0 or iteration == sampling.warm_up // 2 or iteration in stored or kept == 0:
                 self._sweep(everyone, table[choices.key] * choices.factor, self.shares if kept >= 0 else None)
                 links = chosen()
@@ -198,6 +216,11 @@ class _Chain:
                     doubtful.choices.factor * matching.open_to(doubtful.records, doubtful.choices.target),
                     matching.conflicts(),
                 )
+                if is_dense and (kept <= 0 or proposals is None):  # Fixed from then on, so that the chain is exact.
+                    proposals = Proposals.of(doubtful, table)
+            elif is_dense and proposals:
+                matching.try_proposals(proposals, table)
+                links = settled + chosen(doubtful.records)
             elif len(doubtful.records):
                 if kept >= 0 and doubtful_shares is None:
                     doubtful_shares = np.zeros(len(factor))

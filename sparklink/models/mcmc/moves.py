@@ -4,11 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparklink.models.core.link_choices import LinkChoices, draw_in_segments
+from sparklink.models.core.link_choices import LinkChoices, draw_by_sums, draw_in_segments
 from sparklink.segments import Array, bounds, is_first, owners, ranges
 
 SERIOUS_ODDS = 0.05
 """A rival with lower odds is left to the ordinary sweep."""
+
+MOST_CLAIMS = 8
+"""So is any but a record's strongest few, or on coarse fields the rivals would be millions."""
 
 _NOBODY = -1
 
@@ -28,20 +31,37 @@ class ActiveSet:
     def among(choices: LinkChoices, records: Array, odds: Array | None) -> "ActiveSet":
         """`odds` are those of all choices, for finding rivals; None if links need not be one-to-one."""
         own, at = choices.of(records)
-        return ActiveSet(
-            records, own, at, np.zeros((2, 0), np.int64) if odds is None else _rivals(own.target, odds[at])
-        )
+        return ActiveSet(records, own, at, np.zeros((2, 0), np.int64) if odds is None else _rivals(own, odds[at]))
 
 
-def _rivals(target: Array, odds: Array) -> Array:
+def _rivals(choices: LinkChoices, odds: Array) -> Array:
     """Each serious claim on a record of A, paired with the next stronger one and with the strongest."""
+    target = choices.target
     claims = np.flatnonzero((target > 0) & (odds > SERIOUS_ODDS))
+    if np.bincount(choices.record[claims]).max(initial=0) > MOST_CLAIMS:
+        claims = claims[np.lexsort((-odds[claims], choices.record[claims]))]
+        place = np.arange(len(claims))
+        claims = claims[place - np.maximum.accumulate(place * is_first(choices.record[claims])) < MOST_CLAIMS]
     claims = claims[np.lexsort((-odds[claims], target[claims]))]
     first = is_first(target[claims])
     strongest = np.maximum.accumulate(np.arange(len(claims)) * first)
     later = np.flatnonzero(~first)
     third = later[later - strongest[later] > 1]
     return claims[np.array([np.concatenate([later, third]), np.concatenate([later - 1, strongest[third]])])]
+
+
+@dataclass(frozen=True)
+class Proposals:
+    """Some records' choices with their shares under one table of odds, from which each can draw in log time."""
+
+    active: ActiveSet
+    table: Array
+    cumulative: Array
+
+    @staticmethod
+    def of(active: ActiveSet, table: Array) -> "Proposals":
+        choices = active.choices
+        return Proposals(active, table, np.cumsum(choices.shares(table[choices.key] * choices.factor)))
 
 
 class Matching:
@@ -70,7 +90,17 @@ class Matching:
 
     def sweep(self, active: ActiveSet, shares: Array) -> None:
         """Every active record proposes from `shares`; in a random order, each gets its proposal if that is free."""
-        proposal = active.at[active.choices.draw(shares, self._rng)]
+        self._grant(active, active.at[active.choices.draw(shares, self._rng)])
+
+    def try_proposals(self, proposals: Proposals, table: Array) -> None:
+        """A sweep whose cost does not grow with the choices: Metropolis-Hastings, proposing by an older table."""
+        active, now = proposals.active, self.state[proposals.active.records]
+        proposal = active.at[draw_by_sums(proposals.cumulative, active.choices.starts, active.choices.sizes, self._rng)]
+        change = np.log(np.maximum(table, 1e-300)) - np.log(np.maximum(proposals.table, 1e-300))
+        old, new = change[self.choices.key[now]], change[self.choices.key[proposal]]
+        self._grant(active, np.where(self._rng.standard_exponential(len(now)) > old - new, proposal, now))
+
+    def _grant(self, active: ActiveSet, proposal: Array) -> None:
         if not self.one_to_one:
             self.state[active.records] = proposal
             return

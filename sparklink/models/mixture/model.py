@@ -78,7 +78,8 @@ class Mixture(Model, gibbs.Sampling):
         rate = 1 + records * fit.match_rate, 1 + records * (1 - fit.match_rate)
         prior = MatchingPrior(pack, pack.block, np.arange(pack.blocks), *rate, context.links == "one-to-one")
         problem = gibbs.Problem(pack, choices, unique, prior)
-        return gibbs.sample(problem, partial(_ClassSampler, unique, fit, weight), fit.match_rate, self, rng)
+        sampling = self.for_records(context.n_b)
+        return gibbs.sample(problem, partial(_ClassSampler, unique, fit, weight), fit.match_rate, sampling, rng)
 
 
 class _ClassSampler:

@@ -67,5 +67,5 @@ class Fabl(BetaLinkage):
         if self.method == "gibbs":
             return super().infer(context, pack, fit, pooled, rng)
         problem, weights = self.problem(context, pack)
-        shares, fits, _ = fabl_em.maximise(problem, weights, fit.match_rate, self.iterations, self.tolerance)
+        shares, fits, _ = fabl_em.maximise(problem, weights, fit.match_rate, self.length, self.tolerance)
         return fabl_em.at_fixed_parameters(problem, shares, fits, self.draws, rng)

@@ -13,7 +13,7 @@ from sparklink.blocking.rules import KeyReader, Rule
 from sparklink.blocking.selection import select_pairs
 from sparklink.blocking.tasks import RuleTasks
 from sparklink.compare import fields as compared
-from sparklink.compare.chunk import Side, block_sizes, compare_chunk
+from sparklink.compare.chunk import Side, block_sizes, compare_chunk, in_block_order
 from sparklink.compare.patterns import Totals
 from sparklink.compare.tally import Counting, Counts
 from sparklink.engines.base import Engine, Stage
@@ -66,7 +66,8 @@ def _route(comparison: Comparison, task: int, inbox: Inbox) -> Iterator[Parcel]:
         for rule, tasks in zip(comparison.rules, comparison.tasks, strict=True):
             for block in reader.blocks(rule, spread=side == "b"):
                 rows, to = tasks.route(block, column(records, NUMBER), is_a=side == "a")
-                yield from scatter(side, records.append_column("block", pa.array(block)), to, rows)
+                order = in_block_order(block[rows])
+                yield from scatter(side, records.append_column("block", pa.array(block)), to[order], rows[order])
 
 
 def _compare(comparison: Comparison, task: int, inbox: Inbox) -> Iterator[Parcel]:

@@ -1,0 +1,55 @@
+"""Compiling the counting kernels ahead of their use: `python -m sparklink.compare.precompile`."""
+
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+import numpy as np
+import pyarrow as pa
+
+from sparklink.compare import kernel
+from sparklink.compare.cells import PruningRule
+from sparklink.compare.chunk import SMALL_BLOCK, Chunk, Side, compare_chunk
+from sparklink.compare.comparators.exact import Exact
+from sparklink.compare.comparators.strings import JaroWinkler
+from sparklink.compare.fields import Field, layout_of
+from sparklink.compare.patterns import Classes
+from sparklink.compare.tally import Counting
+from sparklink.jit import is_cached
+from sparklink.records.inputs import Input
+
+
+@contextmanager
+def in_background() -> Iterator[None]:
+    """On a first run, let another core compile the largest kernel while this one reads the files."""
+    helper = None
+    if not is_cached(kernel.count_block) and sys.executable:
+        with suppress(OSError):
+            command = [sys.executable, "-P", "-m", __name__]
+            helper = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    try:
+        yield
+    finally:
+        if helper:
+            helper.kill()
+            helper.wait()
+
+
+def precompile() -> None:
+    """By comparing a made-up block that is large, and one that is small."""
+    for comparator, size in (
+        (Exact(compare="exact"), 2 * int(SMALL_BLOCK**0.5)),
+        (JaroWinkler(compare="jaro_winkler"), 2),
+    ):
+        field, numbers = Field.bind("x", comparator, Input(("x",))), np.arange(size)
+        records, layout = pa.table({field.inputs[0].name: numbers.astype(str)}), layout_of([field])
+        side, even = (
+            Side(records, numbers, np.ones(size, np.int64)),
+            Classes.single(layout.normalise(np.ones(layout.width))),
+        )
+        compare_chunk([field], Chunk(side, side), Counting(layout, PruningRule(even, even)), 0 * numbers, side.block)
+
+
+if __name__ == "__main__":
+    precompile()
