@@ -2,17 +2,22 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install demo test test-cluster test-floor lint pack
+.PHONY: install demo docs test test-cluster test-floor lint pack
 
 install: $(VENV)/installed
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	$(BIN)/python -m sparklink.compare.precompile
 	touch $@
 
 demo: install
 	$(BIN)/sparklink demo --out demo --overwrite
+
+docs: install
+	$(BIN)/python docs/make_api.py
+	$(BIN)/mkdocs build --strict --quiet
 
 test: install
 	$(BIN)/python -m pytest -q -n 2 --dist loadgroup
@@ -31,6 +36,7 @@ pack: install
 	rm -rf build/pack build/lib
 	$(PYTHON) -m venv build/pack
 	build/pack/bin/python -m pip install --quiet .
+	build/pack/bin/python -P -m sparklink.compare.precompile
 	mkdir -p dist
 	$(BIN)/venv-pack --quiet --force --compress-level 1 --prefix build/pack --output dist/environment.tar.gz
 

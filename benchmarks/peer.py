@@ -6,6 +6,7 @@ It is given two things that a user would not have: the true match rate, and the 
 import json
 import os
 import sys
+import time
 from pathlib import Path
 from typing import Any
 
@@ -155,6 +156,7 @@ def _link(files: list[str], job: str, rules: list[list[str]], rate: float, backe
     import splink
 
     spec, database = yaml.safe_load(Path(job).read_text()), _database(backend, Path(f"{out}.checkpoints"))
+    start = time.perf_counter()
     spec["fields"] = {name: _settings(field) for name, field in spec["fields"].items()}
     # A column's own name may be a word of SQL.
     names = {name: f"x{k}" for k, name in enumerate([spec["id"], *spec["fields"], *np.concatenate(rules)])}
@@ -176,6 +178,7 @@ def _link(files: list[str], job: str, rules: list[list[str]], rate: float, backe
         )
     kept = {"x0_l": "id_a", "x0_r": "id_b", "match_probability": "probability", "match_weight": "weight"}
     pairs = linker.inference.predict(threshold_match_probability=CUTS[0]).as_pandas_dataframe()
+    Path(f"{out}.seconds").write_text(str(time.perf_counter() - start))
     pairs[list(kept)].rename(columns=kept).to_parquet(out)
 
 

@@ -1,7 +1,10 @@
 """Whole-process time and memory, beside Splink's. Run it on an idle machine."""
 
+import json
+import shutil
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from tempfile import mkdtemp
@@ -43,22 +46,22 @@ def ours(
     *options: object,
     truth: pd.DataFrame | None = None,
     out: str = "out",
-    cold: bool = False,
+    variables: Sequence[str] = (),
 ) -> Row:
-    """A `cold` run finds no compiled kernels, as the first one after an installation does."""
     _compile(shelf.scratch)
     command = [sys.executable, "-m", "sparklink", "link" if len(data.files) > 1 else "dedupe", *data.files]
-    if cold:
-        command = ["env", f"NUMBA_CACHE_DIR={mkdtemp(dir=shelf.scratch)}", *command]
+    command = ["env", *variables, *command]
     cost = measure([*command, "--config", data.job, "--out", shelf.scratch / out, "--overwrite", *options])
     result = sparklink.load(shelf.scratch / out)
     errors = score(result, data.truth if truth is None else truth).errors
     label = " ".join([data.name, *(str(one) for one in options if not isinstance(one, Path))])
-    return _row(label + ", cold" * cold, cost, errors, result.summary["seconds_by_stage"])
+    return _row(label, cost, errors, result.summary["seconds_by_stage"])
 
 
 def splink(shelf: Shelf, data: DataSet, backend: str = "duckdb") -> Row:
+    """Its time is without imports, the start of Spark, writing and the choice of a threshold."""
     cost = measure(peer.command(data, shelf.scratch / "pairs.parquet", backend))
+    cost = replace(cost, seconds=float((shelf.scratch / "pairs.parquet.seconds").read_text()))
     errors = peer.fewest_errors(shelf.scratch / "pairs.parquet", data.truth)
     return _row(f"{data.name}, Splink on {backend}", cost, errors, {})
 
@@ -66,9 +69,16 @@ def splink(shelf: Shelf, data: DataSet, backend: str = "duckdb") -> Row:
 def voters(shelf: Shelf) -> Iterator[Row]:
     data = shelf.get("voters")
     yield splink(shelf, data)
-    for options in (["--model", "fabl"], [], ["--model", "fabl", "--engine", "spark"]):
+    for options in (["--model", "fabl"], []):
         yield ours(shelf, data, *options)
-    yield ours(shelf, data, "--model", "fabl", cold=True)
+    first = ours(shelf, data, variables=[f"NUMBA_CACHE_DIR={mkdtemp(dir=shelf.scratch)}"])
+    yield {**first, "run": f"{first['run']}, with no kernel compiled"}
+
+
+def dense(shelf: Shelf) -> Iterator[Row]:
+    """Eleven coarse categories, in which every record has hundreds of candidates."""
+    for model in ("mixture", "fabl", "brl", "stringham", "larsen", "fastlink"):
+        yield ours(shelf, shelf.get("shiw_italy"), "--model", model)
 
 
 def census(shelf: Shelf) -> Iterator[Row]:
@@ -84,8 +94,56 @@ def on_spark(shelf: Shelf) -> Iterator[Row]:
     yield splink(shelf, data, "spark")
 
 
+def _on_a_cluster(shelf: Shelf, name: str) -> Row:
+    """With conf/spark-small.conf, an executor in a JVM of its own, and every stage through a work location."""
+    import pyspark
+
+    folder, home = Path(mkdtemp(dir=shelf.scratch)), Path(pyspark.__file__).parent
+    log = {"enabled": "true", "dir": folder, "compress": "false", "rolling.enabled": "false"}
+    settings = "".join(f"spark.eventLog.{key} {value}\n" for key, value in log.items())
+    (folder / "spark-defaults.conf").write_text(
+        (Path(__file__).parents[1] / "conf/spark-small.conf").read_text() + settings
+    )
+    scala = next(home.glob("jars/spark-core_*.jar")).name.split("_")[1].split("-")[0]
+    variables = {
+        "SPARK_CONF_DIR": folder,
+        "SPARK_HOME": home,
+        "SPARK_SCALA_VERSION": scala,
+        "SPARK_LOCAL_IP": "127.0.0.1",
+    }
+    variables |= {"PYSPARK_PYTHON": sys.executable, "SPARK_WORKER_DIR": folder / "worker"}
+    options = "--master", "local-cluster[1,2,4096]", "--work", folder / "work"
+    row = ours(shelf, shelf.get(name), *options, variables=[f"{key}={value}" for key, value in variables.items()])
+    events = [json.loads(line) for line in next(folder.glob("app-*")).open() if "SparkListenerJobStart" in line]
+    shuffles = sum(len(event["Stage IDs"]) - 1 for event in events)
+    shutil.rmtree(folder)
+    return {**row, "jobs": len(events), "shuffles": shuffles}
+
+
+def work_location(shelf: Shelf) -> Iterator[Row]:
+    yield _on_a_cluster(shelf, "census")
+
+
 def ten_million(shelf: Shelf) -> Iterator[Row]:
-    yield ours(shelf, shelf.get("census10m"), "--engine", "spark")
+    yield _on_a_cluster(shelf, "census10m")
+
+
+def looking_up(shelf: Shelf) -> Iterator[Row]:
+    """The commands that work on a finished result."""
+    for data in shelf.each("census100k", "census"):
+        ours(shelf, data)
+        out, ids = shelf.scratch / "out", sparklink.load(shelf.scratch / "out").links.iloc[0, :2]
+        sheet = "--overwrite", "--out", shelf.scratch / "sheet.csv"
+        commands = {
+            "explain": ["explain", out, *ids],
+            "review": ["review", out, *sheet],
+            **{f"review to {one}": ["review", out, "--purpose", one, *sheet] for one in ("teach", "audit")},
+            "evaluate": ["evaluate", out, "--truth", next(data.folder.glob("truth.*"))],
+            "decide": ["decide", out, "--fdr=0.001", "--overwrite", "--out", shelf.scratch / "again"],
+        }
+        for name, command in commands.items():
+            cost = measure([sys.executable, "-m", "sparklink", *command])
+            yield {"data": data.name, "command": name, "seconds": cost.seconds, "peak MB": cost.megabytes["driver"]}
 
 
 def army(shelf: Shelf) -> Iterator[Row]:
@@ -133,4 +191,4 @@ def skew(shelf: Shelf) -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    main([voters, census, on_spark, army, stacked, firms, skew, ten_million], __doc__)
+    main([voters, dense, census, on_spark, work_location, ten_million, looking_up, army, stacked, firms, skew], __doc__)

@@ -17,4 +17,5 @@ RUN useradd --create-home --uid 1000 sparklink && install -d -o sparklink /data
 USER sparklink
 ENV NUMBA_CACHE_DIR=/home/sparklink/numba
 WORKDIR /data
+RUN python -m sparklink.compare.precompile
 CMD ["sparklink", "--help"]

@@ -11,6 +11,8 @@ from sparklink.segments import Array
 
 MISSING = 0
 """The hash of a missing value; every other hash is odd."""
+_WORTH_COMPILING = 20_000
+"""Words. For fewer, numpy's temporary arrays stay in the cache."""
 
 
 @register_jitable
@@ -27,8 +29,10 @@ def mix(*parts: Array | int) -> Array:
     word = np.zeros(1, dtype=np.uint64)
     for part in map(np.atleast_1d, parts):
         word = word ^ (part.view(np.uint64) if part.dtype == np.int64 else part.astype(np.uint64))
-        word = np.ascontiguousarray(word)
-        _scramble_all(word.reshape(-1))
+        if word.size < _WORTH_COMPILING:
+            word = scramble(word)
+        else:
+            _scramble_all((word := np.ascontiguousarray(word)).reshape(-1))
     return word
 
 

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from sparklink.analysis.linkage import Linkage, text_of
 from sparklink.analysis.parts import Cutting, ResultPart, ToDeal
 from sparklink.analysis.truth import Truth, TruthSheet, pair_ends, pair_keys, pairs_within
+from sparklink.analysis.tuple_errors import tuple_errors, tuple_rows
 from sparklink.engines.base import Engine
 from sparklink.engines.parcels import Inbox, Parcel, column, to_table
 from sparklink.errors import InputError
@@ -41,11 +42,13 @@ def judge(
     sheet = TruthSheet.of(linkage, truth, is_partial) if truth else None
     more = {f"values {k} {j}": rows for k, its in enumerate(by.values()) for j, rows in enumerate(its)}
     more |= {"truth": sheet.rows(truth)} if sheet and truth else {}
+    more |= {"tuples": tuple_rows(linkage)} if sheet and "tuples" in linkage.contents.tables else {}
     cutting = Cutting.of(linkage, {"entities": ("source", "id", "entity"), "candidates": _OF_A_PAIR})
     inputs = cutting.deal(engine, linkage, ["entities", "candidates"], more)
     stage = engine.run("evaluate", partial(_judge, cutting, sheet, list(by)), inputs, cutting.tasks)
     found = {
-        port: table.to_pandas() for port, table in engine.collect(stage, "counts", "bins", "errors", "rates").items()
+        port: table.to_pandas()
+        for port, table in engine.collect(stage, "counts", "bins", "errors", "rates", "tuples").items()
     }
     rates = _link_rates(found["rates"], list(by), sheet is not None) if by else pd.DataFrame()
     if not sheet:
@@ -55,7 +58,8 @@ def judge(
         raise InputError(f"{sheet.label} says nothing of this result's records; are its ids those of the files?")
     calibration = bins.assign(**{name: bins[name] / bins["pairs"] for name in ("probability", "true_share")})
     errors = found["errors"].sort_values(["error", *found["errors"].columns[:-2]], ignore_index=True)
-    return Scores(_figures(counts.to_dict(), linkage.contents.summary), calibration, errors, rates)
+    of_tuples = found["tuples"].iloc[0].to_dict() if "tuples" in found else {}
+    return Scores(_figures(counts.to_dict(), linkage.contents.summary) | of_tuples, calibration, errors, rates)
 
 
 def _figures(counts: dict[str, int], summary: dict[str, Any]) -> dict[str, Any]:
@@ -91,6 +95,8 @@ def _judge(cutting: Cutting, sheet: TruthSheet | None, by: list[str], task: int,
     one, truth = _Judge(part), sheet.of_part(part) if sheet else None
     if truth:
         yield from one.score(truth)
+    if truth and truth.settled.all() and "tuples" in inbox:
+        yield report("tuples", **tuple_errors(part, inbox["tuples"], truth))
     for k in range(len(by)):
         values = np.full(len(part.entities), "", object)
         for table in (table for name, table in inbox.items() if name.startswith(f"values {k} ")):

@@ -18,8 +18,6 @@ from sparklink.hashing import hash_values
 from sparklink.records.formats.sources import PandasSource, Source
 from sparklink.segments import Array
 
-DONORS = 20
-
 
 @dataclass(frozen=True)
 class Joiner:
@@ -68,11 +66,11 @@ class Joiner:
         )
         return first.merge(second, left_index=True, right_index=True, suffixes=("_a", "_b"))
 
-    def weighted(self, onto: int, least: float, seed: int) -> tuple[pd.DataFrame, Array, Array]:
+    def weighted(self, onto: int, least: float, seed: int, donors: int) -> tuple[pd.DataFrame, Array, Array]:
         """Pairs, each one's record of file `onto`, and weights that add up to 1 for each such record.
 
         Records whose candidates add up to less than `least` are left out. The chance that a record's match is
-        none of its candidates goes to a few random records of the other file.
+        none of its candidates goes to so many `donors`, random records of the other file.
         """
         a, b, weight = self.pairs("candidates", "probability")
         ends = a, b
@@ -80,10 +78,10 @@ class Joiner:
         kept = total[ends[onto]] >= least
         if not kept.any():
             raise InputError(f"no record has a match with a probability of {least:g} or more")
-        short = np.repeat(np.flatnonzero((total > 0) & (total >= least) & (total < 0.995)), DONORS)
-        donors = np.random.default_rng(seed).choice(len(self.frames[1 - onto]), len(short))
-        own, other = np.append(ends[onto][kept], short), np.append(ends[1 - onto][kept], donors)
-        weight = np.append(weight[kept], (1 - total[short]) / DONORS)
+        short = np.repeat(np.flatnonzero((total > 0) & (total >= least) & (total < 0.995)), donors)
+        drawn = np.random.default_rng(seed).choice(len(self.frames[1 - onto]), len(short))
+        own, other = np.append(ends[onto][kept], short), np.append(ends[1 - onto][kept], drawn)
+        weight = np.append(weight[kept], (1 - total[short]) / max(donors, 1))
         return self.join(*((other, own) if onto else (own, other))), own, weight / np.bincount(own, weight)[own]
 
 

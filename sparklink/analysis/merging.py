@@ -102,7 +102,5 @@ def _average(config: Merging, task: int, inbox: Inbox) -> Iterator[Parcel]:
         sums = values.mul(weight, axis=0).groupby(record).sum(min_count=1)
         means = sums if config.by_links else sums / values.notna().mul(weight, axis=0).groupby(record).sum()
     means = means.reindex(range(len(records)))
-    if config.by_links:
-        means[total == 0] = 0.0
     found = {name: pa.array(means[its], from_pandas=True) for name, its in zip(config.columns, names, strict=True)}
     yield Parcel("rows", task, to_table(id=records["id"], match_probability=np.minimum(total, 1), **found))

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparklink.analysis.linkage import Linkage
-from sparklink.engines.base import Engine, Port
+from sparklink.engines.base import Engine, Port, piecewise
 from sparklink.engines.parcels import Inbox, Parcel, scatter, to_table
 from sparklink.engines.sifting import ROW, sift
 from sparklink.hashing import bucket, hash_values
@@ -128,6 +128,7 @@ def _deal(prepare: Prepare, shards: int, task: int, batch: pa.Table, position: A
         yield from scatter("edges", to_table(a=other, b=own), shard_of(own))
 
 
+@piecewise
 def _edges(task: int, inbox: Inbox) -> Iterator[Parcel]:
     yield Parcel("edges", task, inbox["edges"])
 

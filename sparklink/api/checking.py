@@ -49,6 +49,12 @@ def evaluate(
         audit: A sheet from ``review(purpose="audit")``, with its answers, in place of a truth. The figures are then
             `precision` and `recall`, each with the `_low` and `_high` of its 95% interval.
         work: For a large result on a cluster, a place that all executors can write.
+
+    Returns:
+        An evaluation, with `figures`, `calibration`, `errors`, `link_rates`, `limits` and `page`.
+
+    Example:
+        print(sparklink.evaluate("result", "data/truth.csv", by="sex").figures["precision"])
     """
     if truth is None and audit is None and not by:
         raise InputError("give a truth, an audit, or a column to show link rates by")
@@ -83,7 +89,18 @@ def explain(
 ) -> Explanation:
     """What each field says of a pair, and its rivals; or why it was never compared.
 
-    `sources` names the two records' files, such as ``("a", "c")``, where the ids leave that open.
+    Args:
+        result: A result, or its folder.
+        id_a: The id of one record; of two files, the first file's.
+        id_b: That of the other.
+        sources: The two records' files, such as ``("a", "c")``, where the ids leave that open.
+        files: The input files, if the pair is no candidate and they have moved.
+
+    Returns:
+        An explanation, with `verdict`, `probability`, `steps`, `rivals` and `page`.
+
+    Example:
+        print(sparklink.explain("result", "a00000001", "b00000002"))
     """
     linkage = linkage_of(result)
     read = with_arguments(input_records, linkage, files)
@@ -107,6 +124,9 @@ def review(
         purpose: ``"undecided"``: the most doubtful first, for `known`. ``"teach"``: those whose answers would change
             most, for `learn`. ``"audit"``: a probability sample with no scores, for ``evaluate(audit=)``.
         seed: For the random choice of pairs to teach or audit.
+
+    Example:
+        sparklink.review("result", purpose="audit").to_csv("sheet.csv", index=False)
     """
     return questions_for(result, purpose, limit, seed, files).sheet()
 

@@ -15,11 +15,15 @@ from sparklink.analysis.merging import Merging, merge_values
 from sparklink.analysis.variables import Spelling
 from sparklink.api.engine_choice import choose_engine, open_sources
 from sparklink.api.inputs import input_files
-from sparklink.api.progress import LoggedProgress
+from sparklink.api.progress import LoggedProgress, logger
 from sparklink.api.result import ResultLike, linkage_of
 from sparklink.errors import InputError, unknown
 from sparklink.options import as_list
 from sparklink.records.inputs import of_file
+
+DONORS = 20
+"""Random records stand for a match that is none of the candidates. fastLink's weighted likelihood has none."""
+NOTABLE_BIAS = 0.005
 
 _FAMILIES = {"gaussian": "Gaussian", "binomial": "Binomial", "poisson": "Poisson"}
 
@@ -33,10 +37,23 @@ def expected_values(
     pairs: str = "candidates",
     work: str | os.PathLike[str] | None = None,
 ) -> Any:
-    """For each record of the file `onto`, the expected value of columns of the `other` file.
+    """For each record of one file, the expected value of columns of the other file.
 
-    It is the mean over the record's candidates, weighted by probability; or with ``pairs="links"``, the link's value
-    times its probability. The table has `id`, `match_probability` and the columns, and is on Spark if an input is.
+    Args:
+        result: A result of two files, or its folder. Its job must have an `id`.
+        other: The other file, with its ids and the columns.
+        columns: Columns of numbers.
+        onto: The file whose records get the values: ``"a"`` or ``"b"``.
+        pairs: With ``"candidates"``, the mean over a record's candidates, weighted by probability. With ``"links"``,
+            its link's value times the link's probability.
+        work: On a cluster, a place that all executors can write.
+
+    Returns:
+        A table of `id`, `match_probability` and the columns, on Spark if an input is. A record with no such pair has
+        missing values.
+
+    Example:
+        merged = sparklink.expected_values("result", "data/b.csv", "house")
     """
     linkage, progress, names = _two_files(result, onto), LoggedProgress(), as_list(columns)
     if not linkage.job.id:
@@ -68,7 +85,7 @@ def regress(
     min_probability: float = 0.5,
     seed: int = 0,
 ) -> pd.DataFrame:
-    """A regression on variables of both files: each term's `estimate`, `std_error`, and 95% `low` and `high`.
+    """A regression on variables of both files, corrected for wrong links.
 
     Args:
         result: A result of two files, or its folder.
@@ -79,6 +96,12 @@ def regress(
         onto: The file whose records are the units; by default, the one that has the outcome.
         min_probability: Records that are less likely to have any match are left out.
         seed: For the random records that stand for a match that is none of the candidates.
+
+    Returns:
+        A table of each term's `estimate`, `std_error`, and 95% `low` and `high`.
+
+    Example:
+        table = sparklink.regress("result", "house_a ~ house_b")
     """
     joiner = _joiner(_two_files(result, onto or "a"), files, formula)
     method = method or ("mixture" if family else "expected")
@@ -87,7 +110,7 @@ def regress(
     if method == "expected" and family:
         raise InputError("the method expected is for linear models; with a family, use mixture or weighted")
     side = "ab".index(onto) if onto else _file_of_outcome(joiner, formula)
-    pairs, record, weight = joiner.weighted(side, min_probability, seed)
+    pairs, record, weight = joiner.weighted(side, min_probability, seed, 0 if method == "weighted" else DONORS)
     y, x = regression.design(formula, pairs)
     if method == "expected":
         return regression.on_expected_values(y, x, record[y.index], weight[y.index])
@@ -99,11 +122,29 @@ def pool(
 ) -> pd.DataFrame:
     """Run an estimator on the files as each stored draw links them, and pool by Rubin's rules.
 
-    It gives a statsmodels fit, or estimates and their standard errors. The table is as `regress` gives it, with the
-    `linkage_share` of each variance.
+    It suits counts, and figures of one file's variables among the linked. For an association between the two files,
+    use `regress`: the wrong links in each draw weaken it, and the interval then misses the truth.
+
+    Args:
+        result: A result of two files whose job has `model.draws`, or its folder.
+        estimator: From a table of linked pairs to a statsmodels fit, or to estimates and their standard errors.
+        files: Both files with their variables; by default, those that were linked.
+
+    Returns:
+        A table as `regress` gives it, with the `linkage_share` of each variance.
+
+    Example:
+        table = sparklink.pool("result", lambda pairs: (pairs["house_a"].mean(), pairs["house_a"].sem()))
     """
     joiner = _joiner(_two_files(result, "a"), files)
     a, b, draw = joiner.pairs("draws", "draw")
+    probability = joiner.pairs("candidates", "probability")[2]
+    if (wrong := 1 - probability @ probability / max(probability.sum(), 1e-300)) > NOTABLE_BIAS:
+        logger.warning(
+            "about %.1f%% of the links in a draw are wrong, so an association between the two files is about that much"
+            " too weak, and its interval does not allow for it; `regress` corrects for that",
+            100 * wrong,
+        )
     return regression.by_rubins_rules(estimator, (joiner.join(a[draw == k], b[draw == k]) for k in np.unique(draw)))
 
 

@@ -46,6 +46,10 @@ def link(
 
     Raises:
         InputError: For a mistake in the call, the job or the files.
+
+    Example:
+        result = sparklink.link("data/a.csv", "data/b.csv", settings={"model.draws": 10})
+        result.save("result")
     """
     call = Call(at_least_two(files), job=job, model=model, settings=_overlay(settings), seed=seed, known=known)
     return replace(call, learn=learn, fitted=fitted, after=after, engine=engine, master=master, work=work).run(
@@ -70,6 +74,9 @@ def dedupe(
     """Find the records of one file that belong to the same person. The arguments are those of `link`.
 
     Several files, such as a register and its batches, are deduplicated as one.
+
+    Example:
+        people = sparklink.dedupe("data/a.csv").entities
     """
     call = Call(files, dedupe=True, job=job, model=model, settings=_overlay(settings), seed=seed, known=known)
     return replace(call, learn=learn, fitted=fitted, after=after, engine=engine, master=master, work=work).run(
@@ -80,7 +87,12 @@ def dedupe(
 def suggest(*files: Any, settings: Mapping[str, Any] | None = None) -> str:
     """The job that `link` or `dedupe` would use for these files, as a commented job file.
 
-    Of `settings`, only those under ``read`` count.
+    Args:
+        files: As for `link`.
+        settings: As for `link`; only those under ``read`` count.
+
+    Example:
+        print(sparklink.suggest("data/a.csv", "data/b.csv"))
     """
     return Call(files, settings=_overlay(settings)).suggest(LoggedProgress())
 

@@ -84,9 +84,15 @@ class Result:
         return self._contents.model
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False, format: str = "parquet") -> None:
-        """Store the result whole or not at all: in a folder, at an address that Spark can write, or as `table:PREFIX`.
+        """Store the result, whole or not at all.
 
-        The format "csv" adds a CSV copy of each table.
+        Args:
+            path: A folder, a URL that Spark can write, or ``table:PREFIX``.
+            overwrite: Whether an earlier result there may be replaced.
+            format: ``"csv"`` adds a CSV copy of each table.
+
+        Example:
+            result.save("copy", format="csv")
         """
         Target(path).save(self._contents, overwrite, format)
 
@@ -97,6 +103,12 @@ class Result:
             examples: Show so many pairs, from likely to unlikely, with their values.
             files: The input files, if `examples` needs them and they have moved.
             audit: A filled audit sheet, whose figures then stand beside the expected ones and in the methods.
+
+        Returns:
+            A page, with `html` and `save(path)`.
+
+        Example:
+            result.report(examples=10).save("report.html")
         """
         if examples < 0:
             raise InputError(f"examples must be 0 or more, not {examples}")
@@ -112,6 +124,9 @@ class Result:
 
         Args:
             name: fields, weights, classes, probabilities, precision_recall, patterns, blocks, traces, time or methods.
+
+        Example:
+            result.chart("methods").save("methods.html")
         """
         return result_page.chart(self._contents, name)
 
@@ -133,6 +148,9 @@ class Result:
             threshold: The least probability of a link.
             losses: As in the job's `decide`, such as ``{"review": 0.1}``.
             work: For a large result on a cluster, a place that all executors can write.
+
+        Example:
+            strict = result.decide(fdr=0.001)
         """
         linkage = linkage_of(self)
         with engine_for(linkage, work) as engine:
@@ -166,7 +184,15 @@ ResultLike = str | os.PathLike[str] | Result
 
 
 def load(path: str | os.PathLike[str], *, master: str | None = None) -> Result:
-    """Open a stored result."""
+    """Open a stored result.
+
+    Args:
+        path: A folder, a URL or ``table:PREFIX``.
+        master: The Spark master or Spark Connect address, if no session exists.
+
+    Example:
+        result = sparklink.load("result")
+    """
     return Result(Target(path, master).load())
 
 

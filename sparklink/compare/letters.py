@@ -51,7 +51,7 @@ class Letters:
     @staticmethod
     def of(text: pa.Array, latin: bool = False) -> "Letters":
         spelling, written = np.zeros(len(text), np.int64), text
-        if latin and (text := in_latin(written)) is not written:
+        if latin and text_buffers(text)[1].max(initial=0) >= 128 and (text := in_latin(written)) is not written:
             spelling = hash_values(written) * pc.not_equal(text, written).to_numpy(zero_copy_only=False)
         starts, points = code_points(text)
         mask, unmasked, initial = (np.zeros(len(text), kind) for kind in (np.uint64, np.int64, np.uint32))

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from time import perf_counter
-from typing import Any, Protocol, Self
+from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -24,6 +24,23 @@ Scan = Callable[[int, pa.Table, Array], Iterable[Parcel]]
 
 PARTITION_SHIFT = 33
 """A position is a partition's number, shifted by this, plus a row's number in the partition."""
+
+
+Function = TypeVar("Function", bound=Callable[..., Iterable[Parcel]])
+_PIECEWISE: set[Callable[..., Iterable[Parcel]]] = set()
+
+
+def piecewise(function: Function) -> Function:
+    """Mark a stage's function that may be called on any pieces of a task's inbox, with no effect on later stages.
+
+    Spark then runs it on the rows where they lie, with no shuffle.
+    """
+    _PIECEWISE.add(function)
+    return function
+
+
+def is_piecewise(task: Task) -> bool:
+    return getattr(task, "func", task) in _PIECEWISE
 
 
 class Progress(Protocol):

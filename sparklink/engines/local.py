@@ -3,7 +3,7 @@
 import os
 import uuid
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -28,6 +28,14 @@ class LocalEngine(Engine):
 
     work: Path | None = None
     cores: int = field(default_factory=available_cores)
+    _writer: ThreadPoolExecutor = field(default_factory=partial(ThreadPoolExecutor, 1), init=False)
+    """Kept stages are written while the next one runs."""
+    _writes: list[Future[None]] = field(default_factory=list, init=False)
+
+    def close(self) -> None:
+        self._writer.shutdown()
+        for write in self._writes:
+            write.result()
 
     @property
     def name(self) -> str:
@@ -72,7 +80,7 @@ class LocalEngine(Engine):
 
         parcels = self._call_all(label, [partial(call, number) for number in sorted(mail)])
         if keep_as and self.work:
-            self._keep(self.work / f"{keep_as}.arrow", parcels)
+            self._writes.append(self._writer.submit(self._keep, self.work / f"{keep_as}.arrow", list(parcels)))
         return parcels
 
     def _call_all(self, label: str, calls: Sequence[Callable[[], Iterable[Parcel]]]) -> list[Parcel]:

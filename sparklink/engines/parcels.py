@@ -12,6 +12,9 @@ from sparklink.segments import Array, is_first, sorted_by
 PAYLOAD_BYTES = 1 << 20
 """Spark batches rows by their number, so no row may be large."""
 
+SPARSE = 3
+"""Less than one row in this many is taken in order first, and then rearranged within the processor's cache."""
+
 Columns = TypeVar("Columns")
 
 
@@ -27,7 +30,13 @@ class Parcel:
 
     @property
     def table(self) -> pa.Table:
-        return self.source if self.rows is None else self.source.take(self.rows)
+        if self.rows is None:
+            return self.source
+        if len(self.rows) * SPARSE > len(self.source) or (self.rows[1:] >= self.rows[:-1]).all():
+            return self.source.take(self.rows)
+        order, back = sorted_by(self.rows, len(self.source)), np.empty(len(self.rows), np.int32)
+        back[order] = np.arange(len(order))
+        return self.source.take(self.rows[order]).take(back)
 
     def payloads(self) -> Iterator[bytes]:
         table = self.table

@@ -31,6 +31,7 @@ _ONE_MACHINE = {
     "spark.python.unix.domain.socket.enabled": str(sys.platform == "linux").lower(),
     "spark.python.sql.dataFrameDebugging.enabled": "false",
 }
+_LOCAL = re.compile(r"local(\[|$)")
 _OURS, _CATALOGUE = "spark.sparklink.started", "spark.sql.catalogImplementation"
 
 
@@ -81,7 +82,7 @@ def spark_session(master: str | None) -> Any:
     master = master or "local[*]"
     # A failure comes back as an exception; the log would only repeat it, with pages of trace.
     settings = {"spark.master": master, "spark.ui.showConsoleProgress": "false", "spark.log.level": "OFF"}
-    if master.startswith("local"):
+    if _LOCAL.match(master):
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
         settings |= _ONE_MACHINE | {"spark.driver.memory": f"{min(max(memory_bytes() >> 32, 1), 4)}g"}
@@ -117,7 +118,7 @@ def is_on_this_machine(spark: Any) -> bool:
 
     A single node of Databricks has a local master too, but there Spark must be given a volume's path as it is.
     """
-    return _setting(spark, "spark.master").startswith("local") and "DATABRICKS_RUNTIME_VERSION" not in os.environ
+    return bool(_LOCAL.match(_setting(spark, "spark.master"))) and "DATABRICKS_RUNTIME_VERSION" not in os.environ
 
 
 def driver_is_borrowed() -> bool:

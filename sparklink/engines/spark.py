@@ -14,7 +14,7 @@ import pyarrow as pa
 from pyspark.sql import functions
 
 from sparklink.engines import spark_tasks
-from sparklink.engines.base import Engine, Port, Scan, Stage, Task, Wiring
+from sparklink.engines.base import Engine, Port, Scan, Stage, Task, Wiring, is_piecewise
 from sparklink.engines.frames import Packed
 from sparklink.engines.parcels import Inbox, Parcel, gather, unpack
 from sparklink.engines.session import is_on_this_machine, users_errors
@@ -90,7 +90,7 @@ class SparkEngine(Engine):
 
     def _defer(self, label: str, task: Task, wiring: Wiring, tasks: int) -> Any:
         names, rows = [name for name, _ in wiring], self._union(wiring)
-        if self._lies_whole(wiring):
+        if is_piecewise(task) or self._lies_whole(wiring):
             return rows.mapInArrow(partial(spark_tasks.run_in_place, task, names), spark_tasks.ROWS)
 
         def run(rows: pd.DataFrame) -> pd.DataFrame:

@@ -69,9 +69,8 @@ class SavedModel(Model, gibbs.Sampling):
         drawn = ParameterDraw(
             np.zeros(len(unique)), *(np.tile(np.log(one.pooled), (pack.blocks, 1)) for one in (fit.m, fit.u))
         )
-        return gibbs.sample(
-            gibbs.Problem(pack, choices, unique, prior), lambda: _Constant(drawn), fit.match_rate, self, rng
-        )
+        problem, sampling = gibbs.Problem(pack, choices, unique, prior), self.for_records(context.n_b)
+        return gibbs.sample(problem, lambda: _Constant(drawn), fit.match_rate, sampling, rng)
 
 
 @dataclass(frozen=True)

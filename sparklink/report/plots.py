@@ -18,7 +18,7 @@ class Plot:
     @cached_property
     def _ticks(self) -> list[list[float]]:
         points = [point for line in (*self.lines, self.dots) for point in line]
-        least = [0.001 if "%" in form else 1 for form in self.formats]
+        least = [0.001 if "%" in form else 1e-3 * (points[0][1] or 1) if "g" in form else 1 for form in self.formats]
         return [_round_ticks([point[axis] for point in points], least[axis]) for axis in (0, 1)]
 
     def ticks(self, axis: int) -> list[tuple[float, str]]:

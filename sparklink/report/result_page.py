@@ -25,7 +25,7 @@ CHARTS = (
     "time",
     "methods",
 )
-MAX_PASSES = 6
+MAX_PASSES, MAX_TRACES = 6, 12
 
 
 def report(contents: Contents, examples: pd.DataFrame | None = None, audit: Audit | None = None) -> Page:
@@ -69,16 +69,27 @@ def _fit(fit: dict[str, Any], titled: bool) -> dict[str, Any]:
     for name, field in fit["fields"].items():
         m, u = (np.maximum(field[letter], 1e-300) for letter in "mu")
         bits = np.log2(m / u)
-        levels = list(zip(field["levels"], field["m"], field["u"], bits.tolist(), strict=True))
+        shares = ([_with_interval(field, letter, k) for k in range(len(m))] for letter in "mu")
+        levels = list(zip(field["levels"], *shares, bits.tolist(), strict=True))
         fields[name] = {"levels": levels, "worth": float(m @ bits), "m": 1 - m[-1], "u": 1 - u[-1]}
     widest = max(min(abs(level[3]), 30) for field in fields.values() for level in field["levels"])
     return fit | {"title": _title(fit, titled), "fields": fields, "widest": max(widest, 1)}
 
 
+def _with_interval(field: dict[str, Any], letter: str, level: int) -> list[float]:
+    """A level's m or u; then its bounds, if it has any."""
+    return [field[name][level] for name in (letter, f"{letter}_low", f"{letter}_high") if name in field]
+
+
 def _pass(one: dict[str, Any], titled: bool) -> dict[str, Any]:
     chains = (one.get("convergence") or {}).get("trace")
     trace = chains and Plot([list(enumerate(chain, 1)) for chain in chains[:4]], ("{:,.0f}", "{:,.0f}"))
-    return one | {"title": _title(one, titled), "trace": trace}
+    parameters = [
+        (f"{letter} of {name}", Plot([list(enumerate(chain, 1)) for chain in its[:4]], ("{:,.0f}", "{:.4g}")))
+        for letter, fields in one.get("traces", {}).items()
+        for name, its in list(fields.items())[:MAX_TRACES]
+    ]
+    return one | {"title": _title(one, titled), "trace": trace, "parameters": parameters}
 
 
 def _curve(summary: dict[str, Any]) -> Plot | None:

@@ -1,5 +1,7 @@
 """Estimates after a linkage."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -43,7 +45,7 @@ def test_expected_values_equal_a_loop(doubtful, monkeypatch):
     assert single[links["id_a"]].tolist() == pytest.approx(
         (links["probability"] * x[links["id_b"]].to_numpy()).tolist()
     )
-    assert not single.drop(links["id_a"]).any()
+    assert single.drop(links["id_a"]).isna().all()
     with pytest.raises(sparklink.InputError, match="is it the other file"):
         sparklink.expected_values(result, a, "y")
 
@@ -70,13 +72,15 @@ def test_with_certain_links_all_methods_are_least_squares():
             assert found["std_error"].tolist() == pytest.approx(plain.bse.tolist(), rel=0.01)
 
 
-def test_rubins_rules(doubtful):
+def test_rubins_rules(doubtful, caplog):
     a, b, result = doubtful
     draws = result.draws.merge(a, left_on="id_a", right_on="rec_id").merge(b, left_on="id_b", right_on="rec_id")
     fits = [smf.ols("y ~ x", one).fit() for _, one in draws.groupby("draw")]
     slopes, errors = np.array([(fit.params["x"], fit.bse["x"]) for fit in fits]).T
     found = sparklink.pool(result, lambda pairs: smf.ols("y ~ x", pairs).fit()).loc["x"]
     assert found["estimate"] == pytest.approx(slopes.mean())
+    wrong = float(re.search(r"about ([\d.]+)% of the links in a draw are wrong", caplog.text)[1])
+    assert wrong / 100 == pytest.approx(1 - slopes.mean() / 2, abs=0.025)
     assert found["std_error"] ** 2 == pytest.approx(np.mean(errors**2) + 1.1 * slopes.var(ddof=1))
     mean = sparklink.pool(result, lambda pairs: (pairs["x"].mean(), pairs["x"].sem()))
     assert isinstance(mean, pd.DataFrame) and mean["estimate"][0] == pytest.approx(

@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 
+import numpy as np
 import pytest
 
 import sparklink
@@ -85,3 +86,16 @@ def test_it_opens_in_a_browser_with_no_error_and_no_request(pages, tmp_path):
     document, console, asked = opened(tmp_path / "report.html")
     assert "Weights by level" in document
     assert console == asked == []
+
+
+@pytest.mark.parametrize("model", ["fabl", "larsen", "mixture"])
+def test_m_and_u_have_intervals_and_traces(people, job, model):
+    result = sparklink.link(people["a"], people["b"], job=job | {"model": {"name": model, "chains": 2}})
+    field, traces = result.model["passes"][0]["fields"]["dob"], result.summary["passes"][0]["traces"]
+    m, matches = field["m"][0], result.summary["overlap"]["mean"]
+    assert field["m_low"][0] < m < field["m_high"][0]
+    assert field["m_high"][0] - field["m_low"][0] == pytest.approx(3.92 * (m * (1 - m) / matches) ** 0.5, rel=0.35)
+    assert ("u_low" in field) == ("u" in traces) == (model != "mixture")
+    assert np.shape(traces["m"]["dob"]) == (2, 100) and np.mean(traces["m"]["dob"]) == pytest.approx(m, abs=0.005)
+    assert "m of dob" in result.chart("traces").html
+    assert f"{field['m_low'][0]:.1%} to {field['m_high'][0]:.1%}" in result.chart("weights").html

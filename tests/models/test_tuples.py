@@ -12,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sparklink
+from benchmarks.papers.sadinle_fienberg import misclassified
 from sparklink.compare import tuples
 from sparklink.compare.partitions import Partitions
 from sparklink.models.published.sadinle_fienberg import SadinleFienberg, TupleCounts
@@ -19,6 +20,7 @@ from sparklink.simulation.files import simulate
 from sparklink.simulation.scenario import Scenario
 from sparklink.spec.loading import load_job
 from sparklink.spec.passes import passes_of
+from tests.models.test_awkward import warned
 from tests.truth import score_entities
 
 record = st.tuples(st.sampled_from(["x", "y", "z", ""]), st.sampled_from(["x", "y", ""]), st.integers(0, 3))
@@ -112,3 +114,21 @@ def test_linking_several_files(count, records):
     assert sum(described["declared"].values()) + described["undeclared"] == records**count
     written = result.tuples[result.tuples["declared"]]["partition"].value_counts().to_dict()
     assert written == {name: n for name, n in list(described["declared"].items())[1:] if n}
+
+
+@pytest.mark.parametrize("blocking", ["none", [["town"]]], ids=str)
+def test_evaluate_gives_the_papers_error_rates_as_a_count_of_all_tuples_does(blocking):
+    rng = np.random.default_rng(0)
+    people = pd.DataFrame({name: rng.integers(0, count, 40) for name, count in (("x", 4), ("y", 6), ("town", 4))})
+    files = [people[rng.random(40) < 0.7] for _ in "abc"]
+    truth = pd.concat(
+        pd.DataFrame({"source": name, "id": range(len(file)), "entity": file.index})
+        for name, file in zip("abc", files, strict=True)
+    )
+    job = {"fields": dict.fromkeys("xy", "exact"), "blocking": blocking, "model": "sadinle-fienberg"}
+    result = sparklink.link(*files, job=job)
+    figures = sparklink.evaluate(result, truth).figures
+    assert (figures["ome"], figures["mwge"]) == pytest.approx(misclassified(result.tuples, files))
+    assert figures["mwge"] > 0
+    assert warned(result, "With no blocking") == (blocking == "none")
+    assert warned(result, "fewer than the pairs inside declared tuples")

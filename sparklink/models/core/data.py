@@ -181,6 +181,8 @@ class Posterior:
     blocks: BlockFits
     draws: list[Array] = field(default_factory=list)
     """The rows that are linked in each stored draw."""
+    parameters: Array | None = None
+    """(chains, some draws, 2, L) A sampler's m, summed over the matches, and its u, summed over the pairs."""
 
 
 def count_draws(mean: float, variance: float, rng: np.random.Generator, draws: int = 400) -> Array:

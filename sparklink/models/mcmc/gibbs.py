@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Annotated, Self
 
 import numpy as np
@@ -34,8 +35,12 @@ CHOICES_PER_ITERATION = 4000
 MIN_SWEEPS = 20
 """Those of all records that a chain keeps, at least, if it is long enough."""
 INTERVALS = (2, 30)
+LARGE_PACK, SURE, SURE_TURNS = 200_000, 1e-4, 8
+"""Among this many choices, records with less doubt than this take part in only one full sweep of so many."""
 DENSE = 30
 """With more choices than this for each doubtful record, most sweeps weigh only one proposal for each."""
+PARAMETER_DRAWS = 300
+"""Those of m and u that each chain keeps, at most, for their intervals."""
 R_HAT_NOISE = 20
 """R-hat² is allowed this much more for each full sweep's share of the chain: by default R-hat may be 1.12 to 1.49."""
 
@@ -98,14 +103,19 @@ class Problem:
 class Averages:
     """Running means of the parameters, and the trace by which convergence is judged."""
 
-    def __init__(self, layout: Layout, blocks: int, block_of_group: Array, sampling: Sampling) -> None:
-        self._kept = sampling.kept
+    def __init__(self, layout: Layout, blocks: int, block_of_group: Array, pairs: Array, sampling: Sampling) -> None:
+        """`pairs` are each group's."""
+        self._kept, self._pairs, self._thin = sampling.kept, pairs, -(-sampling.kept // PARAMETER_DRAWS)
+        self.parameters = np.zeros((sampling.chains, -(-sampling.kept // self._thin), 2, layout.width))
         self._layout, self._blocks, self._block = layout, blocks, block_of_group
         self._trace = Trace(sampling.chains, sampling.kept, blocks, 2)
         self._sums, self._count = np.zeros((len(block_of_group), 2 * layout.width + 2)), 0
 
     def add(self, chain: int, draw: int, drawn: ParameterDraw, rate: Array, links: Array) -> None:
         """`rate` and `links` are each group's."""
+        if draw % self._thin == 0:
+            sums = (links + 1e-9) @ np.exp(drawn.log_m), self._pairs @ np.exp(drawn.log_u)
+            self.parameters[chain, draw // self._thin] = sums
         if self._trace.wants(draw):
             m = np.exp(drawn.log_m)
             self._sums += np.column_stack([m, np.exp(drawn.log_u), rate, links])
@@ -133,7 +143,9 @@ def sample(
 ) -> Posterior:
     """Run the chains, and average each record's full conditional along them."""
     pack, choices = problem.pack, problem.choices
-    averages = Averages(pack.layout, pack.blocks, problem.prior.block_of_group, sampling)
+    prior = problem.prior
+    pairs = np.bincount(prior.group, minlength=prior.groups) * 1.0 * pack.n_a[prior.block_of_group]
+    averages = Averages(pack.layout, pack.blocks, prior.block_of_group, pairs, sampling)
     chains = [
         _Chain(problem, new_sampler(), _start_odds(problem, start_rate), rng).run(number, sampling, averages)
         for number in range(sampling.chains)
@@ -143,7 +155,8 @@ def sample(
     )
     overlap = np.array([chain.overlap for chain in chains])
     draws = [draw for chain in chains for draw in chain.draws]
-    return Posterior(probability, no_match, pack.log_ratio, overlap, averages.fits(_interval(choices, sampling)), draws)
+    fits = averages.fits(_interval(choices, sampling))
+    return Posterior(probability, no_match, pack.log_ratio, overlap, fits, draws, averages.parameters)
 
 
 def draw_parameters(
@@ -176,8 +189,34 @@ def _start_odds(problem: Problem, rate: float) -> Array:
     return odds
 
 
+@dataclass(frozen=True)
+class _Tiers:
+    """The records by how often they are worth redrawing."""
+
+    everyone: ActiveSet
+    unsure: ActiveSet
+    doubtful: ActiveSet
+    rough: Array
+    """The marginals of all choices that tell them apart."""
+
+    @staticmethod
+    def of(problem: Problem, odds: Array, interval: int) -> "_Tiers":
+        choices, one_to_one = problem.choices, problem.prior.one_to_one
+        rough = approximate_marginals(choices, odds, one_to_one)
+        doubt = 1 - np.maximum.reduceat(rough, choices.starts)
+        among = partial(ActiveSet.among, choices, odds=odds if one_to_one else None)
+        doubtful = among(np.flatnonzero(doubt > DOUBT * interval))
+        if len(choices.key) < LARGE_PACK:
+            return _Tiers(everyone := among(np.arange(len(doubt))), everyone, doubtful, rough)
+        return _Tiers(among(np.arange(len(doubt)), odds=None), among(np.flatnonzero(doubt > SURE)), doubtful, rough)
+
+    @property
+    def is_dense(self) -> bool:
+        return len(self.doubtful.at) > DENSE * len(self.doubtful.records)
+
+
 class _Chain:
-    """Doubtful records are redrawn at every sweep, and all records at every few. Any such schedule is exact."""
+    """Doubtful records are redrawn at every sweep, and the others at every few. Any such schedule is exact."""
 
     def __init__(self, problem: Problem, weights: ParameterSampler, odds: Array, rng: np.random.Generator) -> None:
         self._problem, self._weights, self._odds, self._rng = problem, weights, odds, rng
@@ -191,42 +230,37 @@ class _Chain:
         matching, rng, stored = self._matching, self._rng, sampling.stored(number)
         interval = _interval(choices, sampling)
         stride = 1 + interval // 10  # Neighbouring conditionals are too alike to be worth averaging them all.
-        everyone, doubtful, start = self._active_sets(self._odds, interval)
+        tiers = _Tiers.of(self._problem, self._odds, interval)
+        start = tiers.rough
         if number:  # Later chains start with some or most of the links missing, so that R-hat means something.
             dropped = (rng.random(len(choices.sizes)) < rng.random())[choices.record] & (choices.target > 0)
             start = choices.shares(np.where(dropped, 0, start) + 1e-300)
-        matching.sweep(everyone, start)
+        matching.sweep(tiers.everyone, start)
 
         def chosen(records: Array | slice = slice(None)) -> Array:
             return links_by_pattern(choices.key[matching.state[records]], len(unique))
 
-        links, doubtful_shares, proposals = chosen(), None, None
-
+        links, proposals = chosen(), None
         for iteration in range(sampling.length):
-            kept = iteration - sampling.warm_up
+            kept, is_midway = iteration - sampling.warm_up, iteration == sampling.warm_up // 2
             drawn, rate, table = draw_parameters(self._problem, self._weights, links, rng, burning_in=kept < 0)
-            if kept < 0 and iteration == sampling.warm_up // 2:
-                everyone, doubtful, _ = self._active_sets(table[choices.key] * choices.factor, interval)
-            is_dense = len(doubtful.at) > DENSE * len(doubtful.records)
-            if iteration % interval == 0 or iteration == sampling.warm_up // 2 or iteration in stored or kept == 0:
-                self._sweep(everyone, table[choices.key] * choices.factor, self.shares if kept >= 0 else None)
-                links = chosen()
+            if kept < 0 and is_midway:
+                tiers = _Tiers.of(self._problem, table[choices.key] * choices.factor, interval)
+            doubtful, is_all = tiers.doubtful, iteration % (interval * SURE_TURNS) == 0 or iteration in stored
+            if iteration % interval == 0 or is_midway or is_all or kept == 0:
+                active = tiers.everyone if is_all or kept == 0 else tiers.unsure
+                self._sweep(active, table[active.choices.key] * active.choices.factor, is_counted=kept >= 0)
+                links, conflicts = chosen(), matching.conflicts()
                 settled = links - chosen(doubtful.records)
-                factor, conflicts = (
-                    doubtful.choices.factor * matching.open_to(doubtful.records, doubtful.choices.target),
-                    matching.conflicts(),
-                )
-                if is_dense and (kept <= 0 or proposals is None):  # Fixed from then on, so that the chain is exact.
+                factor = doubtful.choices.factor * matching.open_to(doubtful.records, doubtful.choices.target)
+                if tiers.is_dense and kept <= 0:  # They are fixed from then on, so that the chain is exact.
                     proposals = Proposals.of(doubtful, table)
-            elif is_dense and proposals:
-                matching.try_proposals(proposals, table)
-                links = settled + chosen(doubtful.records)
             elif len(doubtful.records):
-                if kept >= 0 and doubtful_shares is None:
-                    doubtful_shares = np.zeros(len(factor))
-                self._sweep(
-                    doubtful, table[doubtful.choices.key] * factor, doubtful_shares if kept % stride == 0 else None
-                )
+                if tiers.is_dense and proposals:
+                    matching.try_proposals(proposals, table)
+                else:
+                    is_counted = kept >= 0 and kept % stride == 0
+                    self._sweep(doubtful, table[doubtful.choices.key] * factor, is_counted=is_counted)
                 links = settled + chosen(doubtful.records)
             if kept >= 0:
                 averages.add(number, kept, drawn, rate, unique.by_group(links.sum(axis=0)))
@@ -234,23 +268,13 @@ class _Chain:
             if iteration in stored:
                 rows = choices.row[matching.state]
                 self.draws.append(rows[rows >= 0])
-        if doubtful_shares is not None:
-            self.shares[doubtful.at] += doubtful_shares
         return self
 
-    def _active_sets(self, odds: Array, interval: int) -> tuple[ActiveSet, ActiveSet, Array]:
-        """All records, the doubtful ones, and the rough marginals that tell them apart."""
-        choices, one_to_one = self._problem.choices, self._problem.prior.one_to_one
-        rough = approximate_marginals(choices, odds, one_to_one)
-        doubtful = np.flatnonzero(np.maximum.reduceat(rough, choices.starts) < 1 - DOUBT * interval)
-        contested = odds if one_to_one else None
-        everyone = ActiveSet.among(choices, np.arange(len(choices.sizes)), contested)
-        return everyone, ActiveSet.among(choices, doubtful, contested), rough
-
-    def _sweep(self, active: ActiveSet, weights: Array, sums: Array | None) -> None:
+    def _sweep(self, active: ActiveSet, weights: Array, *, is_counted: bool) -> None:
         matching, shares = self._matching, active.choices.shares(weights)
-        if sums is not None:
-            sums += matching.conditionals(active, weights) if matching.one_to_one else shares
+        if is_counted:
+            at = slice(None) if len(active.at) == len(self.shares) else active.at
+            self.shares[at] += matching.conditionals(active, weights) if matching.one_to_one else shares
         matching.sweep(active, shares)
         if active.rivals.size:
             matching.displace(active, weights)

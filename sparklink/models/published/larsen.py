@@ -69,6 +69,7 @@ class PairDraws:
     matches: Array
     """(chains, all draws)"""
     fit: BlockFits
+    parameters: Array
 
 
 class Larsen(Model, gibbs.Sampling):
@@ -105,7 +106,11 @@ class Larsen(Model, gibbs.Sampling):
         priors = prior_counts(self.priors.m, context), prior_counts(self.priors.u, context)
         chain = sample_pairs(counts, fit, priors, np.array(self.priors.rate_counts), bound / 2, bound, self, rng)
         return PairDraws(
-            np.array(chain.log_ratios)[:, 0], np.array(chain.log_odds)[:, 0], chain.matches[..., 0], chain.fits
+            np.array(chain.log_ratios)[:, 0],
+            np.array(chain.log_odds)[:, 0],
+            chain.matches[..., 0],
+            chain.fits,
+            chain.parameters,
         )
 
     def infer(self, context: ModelContext, pack: Pack, fit: Fit, pooled: Any, rng: np.random.Generator) -> Posterior:
@@ -146,7 +151,8 @@ class Larsen(Model, gibbs.Sampling):
             counts, fit, priors, rate_prior, starting_rate(pack, fit.match_rate), bound, self, rng, 1 / pack.parts
         )
         probability = chain.probability[pattern_index]
-        return Posterior(probability, 1 - probability, pack.log_ratio, chain.matches.sum(axis=2), chain.fits)
+        overlap = chain.matches.sum(axis=2)
+        return Posterior(probability, 1 - probability, pack.log_ratio, overlap, chain.fits, [], chain.parameters)
 
 
 def _levels(unique: UniquePatterns, fit: Fit, priors: Any) -> OrderedLevels:
@@ -177,6 +183,8 @@ class PairChain:
     log_ratios: list[Array]
     """Thinned draws, kept only if there is one group."""
     log_odds: list[Array]
+    parameters: Array
+    """As in `Posterior`."""
 
 
 def sample_pairs(
@@ -192,7 +200,7 @@ def sample_pairs(
 ) -> PairChain:
     """Gibbs sampling for independent pairs (sections 3.1 and 3.3). The matches of a pattern are binomial."""
     unique, pairs, whole = counts.unique, counts.by_group, np.round(counts.pairs).astype(np.int64)
-    averages = gibbs.Averages(unique.layout, unique.groups, np.arange(unique.groups), sampling)
+    averages = gibbs.Averages(unique.layout, unique.groups, np.arange(unique.groups), pairs * share, sampling)
     matches, probability = np.zeros((sampling.chains, sampling.kept, 1)), np.zeros(len(unique))
     log_ratios, log_odds, thin = [], [], max(sampling.kept * sampling.chains // POOLED_DRAWS, 1)
     for chain in range(sampling.chains):
@@ -214,7 +222,7 @@ def sample_pairs(
                 if unique.groups == 1 and kept % thin == 0:
                     log_ratios.append(drawn.log_m - drawn.log_u)
                     log_odds.append(logit(rate))
-    return PairChain(probability / matches.size, matches, averages.fits(), log_ratios, log_odds)
+    return PairChain(probability / matches.size, matches, averages.fits(), log_ratios, log_odds, averages.parameters)
 
 
 def _truncated_beta(alpha: Array, beta: Array, bound: Array, rng: np.random.Generator) -> Array:
@@ -235,4 +243,5 @@ def _apply(pack: Pack, draws: PairDraws) -> Posterior:
     matches = counts.unique.by_group(counts.pairs * by_pattern) / pack.parts
     fits = draws.fit.for_blocks(matches)
     overlap = draws.matches * matches.sum() / max(draws.matches.mean(), 1e-300)
-    return Posterior(by_pattern[pattern_index], 1 - by_pattern[pattern_index], pack.log_ratio, overlap, fits)
+    probability = by_pattern[pattern_index]
+    return Posterior(probability, 1 - probability, pack.log_ratio, overlap, fits, [], draws.parameters)

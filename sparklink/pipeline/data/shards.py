@@ -9,10 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparklink import hashing
-from sparklink.engines.base import Engine, Port
+from sparklink.engines.base import Engine, Port, piecewise
 from sparklink.engines.parcels import Inbox, Parcel, column, to_table
 from sparklink.records.cleaning.raw import as_text
-from sparklink.segments import Array
+from sparklink.segments import Array, position_in
 
 NUMBER, ID = "number", "id"
 """Columns of the records' table. A shard is in the order of its numbers."""
@@ -84,6 +84,7 @@ def _luck(records: pa.Table, seed: int) -> Array:
     return hashing.uniform(seed, 1, column(records, NUMBER))
 
 
+@piecewise
 def _sample(shares: dict[str, float], seed: int, task: int, inbox: Inbox) -> Iterator[Parcel]:
     for name, records in inbox.items():
         yield Parcel(name, 0, records.drop_columns([ID]), np.flatnonzero(_luck(records, seed) < shares[name]))
@@ -93,12 +94,13 @@ def fetch_records(engine: Engine, file: File, numbers: Array) -> pa.Table:
     """A few records by their numbers, in the order asked for."""
     stage = engine.run("pilot", partial(_fetch, np.unique(numbers)), {"records": file.records}, file.shards.stop)
     found = engine.collect(stage, "found")["found"]
-    return found.take(np.searchsorted(column(found, NUMBER), numbers))
+    return found.take(position_in(column(found, NUMBER), numbers))
 
 
+@piecewise
 def _fetch(numbers: Array, task: int, inbox: Inbox) -> Iterator[Parcel]:
     records = inbox["records"]
-    yield Parcel("found", 0, records.drop_columns([ID]), rows_of(records, numbers[shard_of(numbers) == task]))
+    yield Parcel("found", 0, records.drop_columns([ID]), np.flatnonzero(np.isin(column(records, NUMBER), numbers)))
 
 
 def find_records(engine: Engine, file: File, ids: pa.Array) -> tuple[pa.Table, Array]:
@@ -108,6 +110,7 @@ def find_records(engine: Engine, file: File, ids: pa.Array) -> tuple[pa.Table, A
     return found, pc.index_in(ids, as_text(found[ID].combine_chunks())).fill_null(-1).to_numpy()
 
 
+@piecewise
 def _find(ids: pa.Array, task: int, inbox: Inbox) -> Iterator[Parcel]:
     records = inbox["records"]
     yield Parcel("found", 0, records.filter(pc.is_in(as_text(records[ID].combine_chunks()), ids)))

@@ -35,6 +35,11 @@ def describe_fit(scored: Scored) -> dict[str, Any]:
     layout, m, u = link_pass.layout, pilot_result.fit.m.pooled, pilot_result.fit.u.pooled
     if "sums" in scored.sums:
         m, u = (layout.normalise(column(scored.sums["sums"], name).sum(axis=0)) for name in "mu")
+    bounds = {
+        f"{letter}_{end}": layout.by_field(np.quantile(draws, share, axis=(0, 1)))
+        for letter, draws in scored.parameter_draws.items()
+        for end, share in (("low", 0.025), ("high", 0.975))
+    }
     return {
         "pass": scored.number,
         "files": [planned.a.source, planned.b.source],
@@ -55,7 +60,8 @@ def describe_fit(scored: Scored) -> dict[str, Any]:
             field.name: {"role": field.role, "levels": field.labels, "m": of_m.tolist(), "u": of_u.tolist()}
             | ({"common": field.comparator.common} if isinstance(field.comparator.common, tuple) else {})
             | ({"learnt": learnt} if (learnt := field.comparator.learnt) else {})
-            for field, of_m, of_u in zip(link_pass.fields, layout.by_field(m), layout.by_field(u), strict=True)
+            | {name: bound[k].tolist() for name, bound in bounds.items()}
+            for k, (field, of_m, of_u) in enumerate(zip(link_pass.fields, *map(layout.by_field, (m, u)), strict=True))
         },
     }
 

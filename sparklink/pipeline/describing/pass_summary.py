@@ -18,7 +18,7 @@ from sparklink.pipeline.scoring.households import uses_households
 from sparklink.pipeline.scoring.one_pass import Planned, Scored
 from sparklink.segments import Array
 
-TRACE_POINTS = 300
+TRACE_POINTS, PARAMETER_POINTS = 300, 100
 COMMONEST = 12
 
 _ADVICE = {
@@ -68,7 +68,9 @@ def describe_pass(scored_pass: Scored) -> dict[str, Any]:
         "classes": [described["description"] for described in describe_classes(planned)],
         "duplicates": dict(zip((a.source, b.source), fit.duplicate_rates, strict=True)) if looked else {},
         **_households(scored_pass.household_sums),
+        "matches_compared": float(scored_pass.chains.mean()),
         "convergence": _convergence(scored_pass),
+        "traces": _traces(scored_pass),
         "levels": dict(zip(link_pass.context.names, link_pass.layout.sizes, strict=True)),
         "commonest_patterns": [
             {"levels": levels, "pairs": int(pairs) // scored_pass.orders}
@@ -99,6 +101,19 @@ def _convergence(scored_pass: Scored) -> dict[str, Any] | None:
         "effective_draws": float(effective[0]),
         "highest_block_r_hat": float(np.nanmax(column(scored_pass.sums["sums"], "r_hat"))),
         "trace": scored_pass.chains[:, :: -(-scored_pass.chains.shape[1] // TRACE_POINTS)].tolist(),
+    }
+
+
+def _traces(scored_pass: Scored) -> dict[str, dict[str, list[list[float]]]]:
+    """For m and u, and each field: every chain's draws at the closest level."""
+    link_pass = scored_pass.planned.link_pass
+    return {
+        letter: {
+            name: [[float(f"{value:.4g}") for value in chain] for chain in its.tolist()]
+            for name, start in zip(link_pass.context.names, link_pass.layout.starts, strict=True)
+            for its in [draws[:, :: -(-draws.shape[1] // PARAMETER_POINTS), start]]
+        }
+        for letter, draws in scored_pass.parameter_draws.items()
     }
 
 

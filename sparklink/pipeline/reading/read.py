@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparklink import hashing
-from sparklink.engines.base import PARTITION_SHIFT, Engine, Stage
+from sparklink.engines.base import PARTITION_SHIFT, Engine, Stage, piecewise
 from sparklink.engines.identity import digest
 from sparklink.engines.parcels import Inbox, Parcel, column, scatter
 from sparklink.errors import InputError, unknown
@@ -150,7 +150,7 @@ def _clean(reading: _Reading, task: int, batch: pa.Table, position: Array) -> It
     yield Parcel("rows", task, pa.table(output | columns | {_MARK: marks}))
     yield Parcel("output", 0, pa.table(output).schema.empty_table())
     sizes = {"rows": len(batch), "nameless": given - len(batch)}
-    yield report("tally", task=task, partition=position[0] >> PARTITION_SHIFT, **sizes, **counts)
+    yield report("tally", partition=position[0] >> PARTITION_SHIFT, **sizes, **counts)
 
 
 def _plain(values: pa.ChunkedArray) -> pa.Array:
@@ -194,11 +194,8 @@ def _shard(
     count = int(rows.sum())
     shards = range(first, first + max(-(-count // SHARD_RECORDS), 1 + (count >= 2000)))
     rows_before = bounds(sum_by(partition, rows, partition.max() + 1))
-    scanned = batches["rows"]
-    if np.diff(rows_before).max() <= 4 * SHARD_RECORDS:  # A longer partition is shared out, to bound a task's memory.
-        scanned = scanned.staying(column(tallies["tally"], "task").tolist())
     deal = partial(_deal, reading, seconds, shards, rows_before)
-    dealt = engine.defer("read", deal, {"rows": scanned}, min(len(rows), 2 * len(shards)))
+    dealt = engine.defer("read", deal, {"rows": batches["rows"]}, min(len(rows), 2 * len(shards)))
     stage = engine.run("read", partial(_number, reading, count), {"rows": dealt["rows"]}, len(shards))
     engine.release(batches)
     told = engine.collect(stage, "content")["content"]
@@ -222,6 +219,7 @@ def shard_of_id(id_hashes: Array, shards: range) -> Array:
     return shards[0] + hashing.bucket(len(shards), id_hashes)
 
 
+@piecewise
 def _deal(
     reading: _Reading, seconds: list[bool], shards: range, rows_before: Array, task: int, inbox: Inbox
 ) -> Iterator[Parcel]:

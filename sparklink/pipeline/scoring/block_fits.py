@@ -78,4 +78,5 @@ def describe_blocks(
         troubled=wrong.sum(axis=0),
         blocks=pack.blocks,
         r_hat=np.fmax.reduce(fits.r_hat),
+        **({} if posterior.parameters is None else {"parameters": posterior.parameters.ravel()}),
     )

@@ -9,7 +9,7 @@ import pyarrow as pa
 from sparklink import hashing
 from sparklink.blocking.rules import ALL_PAIRS, KeyReader, Rule
 from sparklink.blocking.tasks import RuleBlocks, Sizes
-from sparklink.engines.base import Engine
+from sparklink.engines.base import Engine, piecewise
 from sparklink.engines.parcels import Inbox, Parcel, column, from_table, scatter, to_table
 from sparklink.errors import InputError
 from sparklink.pipeline.data.shards import File, all_shards, report
@@ -61,6 +61,7 @@ def refuse_too_many(blocks_by_rule: Sequence[RuleBlocks], rules: Sequence[Rule],
         )
 
 
+@piecewise
 def _keys(rules: Sequence[Rule], per_rule: int, task: int, inbox: Inbox) -> Iterator[Parcel]:
     for side, records in inbox.items():
         reader = KeyReader(records)

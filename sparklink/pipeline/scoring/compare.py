@@ -16,7 +16,7 @@ from sparklink.compare import fields as compared
 from sparklink.compare.chunk import Side, block_sizes, compare_chunk, in_block_order
 from sparklink.compare.patterns import Totals
 from sparklink.compare.tally import Counting, Counts
-from sparklink.engines.base import Engine, Stage
+from sparklink.engines.base import Engine, Stage, piecewise
 from sparklink.engines.parcels import Inbox, Parcel, column, from_table, scatter, to_table
 from sparklink.pipeline.data.shards import NUMBER, File, all_shards, report, shard_of
 from sparklink.pipeline.scoring.packing import Packing
@@ -55,6 +55,7 @@ def compare(engine: Engine, comparison: Comparison, a: File, b: File) -> Stage:
     return engine.run("compare", partial(_compare, comparison), inputs, comparison.tasks[-1].stop, lasting=True)
 
 
+@piecewise
 def _route(comparison: Comparison, task: int, inbox: Inbox) -> Iterator[Parcel]:
     needed = [
         NUMBER,

@@ -76,6 +76,16 @@ class Scored:
         sums = self.sums["sums"]
         return column(sums, "overlap").sum(axis=0).reshape(column(sums, "chains")[0], -1) / self.orders
 
+    @property
+    def parameter_draws(self) -> dict[str, Array]:
+        """(chains, draws, L) Those of `m` and of `u` over all blocks, where a sampler draws them."""
+        if "sums" not in self.sums or "parameters" not in self.sums["sums"].column_names:
+            return {}
+        layout = self.planned.link_pass.layout
+        sums = column(self.sums["sums"], "parameters").sum(axis=0).reshape(len(self.chains), -1, 2, layout.width)
+        both = {letter: layout.normalise(np.maximum(sums[:, :, k], 1e-300)) for k, letter in enumerate("mu")}
+        return {letter: draws for letter, draws in both.items() if np.ptp(draws, axis=1).max() > 1e-9}
+
     def _among_compared(self, rng: np.random.Generator) -> Array:
         """Draws of the matches. To those that households weighed come those that were too unlikely to list."""
         if self.household_sums is None:

@@ -9,11 +9,12 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from sparklink import hashing
 from sparklink.compare.fields import Field, columns_of
-from sparklink.engines.base import Engine, Port
+from sparklink.engines.base import Engine, Port, piecewise
 from sparklink.engines.parcels import Inbox, Parcel, column, scatter, to_table
 from sparklink.pipeline.data.shards import File, report
 from sparklink.records.inputs import FILE
@@ -71,6 +72,7 @@ def _hashes(field: Field, records: pa.Table) -> Array:
     return hashing.mix(*map(hashing.hash_values, columns)).view(np.int64)
 
 
+@piecewise
 def _distinct(tasks: _Tasks, task: int, inbox: Inbox) -> Iterator[Parcel]:
     records = inbox["records"]
     for k, field in enumerate(tasks.fields):
@@ -82,10 +84,18 @@ def _distinct(tasks: _Tasks, task: int, inbox: Inbox) -> Iterator[Parcel]:
         yield from scatter("values", values, tasks.of(k, hashes))
 
 
+def _in_order(values: pa.Table) -> tuple[Array, Array]:
+    """As `numbered`, but by their hashes, so that no sum depends on the pieces that they came in."""
+    value, hashes = pd.factorize(column(values, "hash"), sort=True)
+    row = np.empty(len(hashes), np.int64)
+    row[value] = np.arange(len(value))
+    return value, row
+
+
 def _add(tasks: _Tasks, seed: int, task: int, inbox: Inbox) -> Iterator[Parcel]:
     """Of A's values: the exact counts, and for the driver a weighted sample."""
     k, of_a = task // tasks.per_field, inbox["values"]
-    value, first = numbered(column(of_a, "hash"))
+    value, first = _in_order(of_a)
     hashes, count = column(of_a, "hash")[first], sum_by(value, column(of_a, "count") * 1.0, len(first))
     yield Parcel("counts", task, to_table(hash=hashes, count=count))
     yield report("present", field=k, records=count.sum())
@@ -109,7 +119,8 @@ def _margins(tasks: _Tasks, samples: Inbox, slices: int, task: int, inbox: Inbox
     if "values" not in inbox or f"sample{k}" not in samples:
         return
     field, of_b = tasks.fields[k], inbox["values"]
-    value, first = numbered(column(of_b, "hash"))
+    value, first = _in_order(of_b)
+    once = numbered(value, column(of_b, "shard"))[1]
     agreeing = _agreeing(field, samples[f"sample{k}"], of_b.take(first), inbox.get("counts"))
     present = column(samples["present"], "records")[column(samples["present"], "field") == k].sum()
     level_counts = np.zeros((len(first), max(len(one.labels) for one in tasks.fields)), np.float32)
@@ -118,7 +129,9 @@ def _margins(tasks: _Tasks, samples: Inbox, slices: int, task: int, inbox: Inbox
         field=np.full(len(first), k, np.int16), hash=column(of_b, "hash")[first], level_counts=level_counts
     )
     for part in range(slices):
-        yield from scatter("level_counts", table, column(of_b, "shard").astype(np.int64) * slices + part, value)
+        yield from scatter(
+            "level_counts", table, column(of_b, "shard")[once].astype(np.int64) * slices + part, value[once]
+        )
 
 
 def _agreeing(field: Field, values: pa.Table, own: pa.Table, exact: pa.Table | None) -> Array:

@@ -24,7 +24,7 @@ from sparklink.models.core.data import count_draws
 from sparklink.models.published.sadinle_fienberg import SadinleFienberg, TupleCounts, TupleFit
 from sparklink.pipeline.data.outcome import Outcome
 from sparklink.pipeline.data.request import Request
-from sparklink.pipeline.data.shards import ID, NUMBER, File, shard_of
+from sparklink.pipeline.data.shards import ID, NUMBER, File, report, shard_of
 from sparklink.pipeline.data.tables import candidate_table
 from sparklink.pipeline.deciding.clusters import Candidates
 from sparklink.pipeline.reading.subsets import comparable
@@ -103,6 +103,8 @@ def link_tuples(engine: Engine, request: Request, files: Sequence[File]) -> Outc
     pairs = engine.run("decide", partial(_pairs, *completions), {"pairs": stage["pairs"]}, files[-1].shards.stop)
 
     outcome = into_entities(engine, request, files, [Candidates(pairs["candidates"], 0.0)])
+    counted = engine.collect(pairs, "declared").get("declared")
+    declared_pairs = int(column(counted, "pairs").sum()) if counted else 0
     ids = {f"id_{file.source}": file.output[ID].type for file in files}
     schema = pa.schema(ids | {"partition": pa.string(), "probability": pa.float64(), "declared": pa.bool_()})
     overlaps = _overlaps(counts, fit, files, np.random.default_rng(request.seed))
@@ -110,10 +112,12 @@ def link_tuples(engine: Engine, request: Request, files: Sequence[File]) -> Outc
         outcome,
         tables=outcome.tables | {"tuples": engine.table([stage["tuples"]], schema)},
         matches=np.sum(list(overlaps.values()), axis=0),
-        passes=[_describe(model, rule, counts, _blocks(rule, tables), best, declared)],
+        passes=[
+            _describe(model, rule, counts, _blocks(rule, tables), best, declared) | {"declared_pairs": declared_pairs}
+        ],
         fits=[_describe_fit(model, fields, partitions, fit)],
         overlaps=overlaps,
-        warnings=[*outcome.warnings, *_warnings(fit, files, overlaps)],
+        warnings=[*outcome.warnings, *_warnings(fit, files, overlaps, rule, declared_pairs - outcome.decisions.count)],
     )
 
 
@@ -206,6 +210,7 @@ def _pairs(records_of_shard: Array, tuples: int, task: int, inbox: Inbox) -> Ite
         * records_of_shard[shard_of(b)]
         / float(tuples)
     )
+    yield report("declared", pairs=len(first))
     mean = probability.copy()
     np.maximum.at(probability, pair, column(pairs, "in_larger"))
     probability = np.minimum(probability, 1)
@@ -228,7 +233,19 @@ def _overlaps(
     return overlaps
 
 
-def _warnings(fit: TupleFit, files: Sequence[File], overlaps: dict[tuple[str, str], Array]) -> Iterator[str]:
+def _warnings(
+    fit: TupleFit, files: Sequence[File], overlaps: dict[tuple[str, str], Array], rule: Rule, lost: int
+) -> Iterator[str]:
+    if len(files) > 2 and not rule.keys:
+        yield (
+            "With no blocking this model can get most tuples wrong, as its paper found too, and its expected precision"
+            " does not show it. Block on fields that are seldom wrong, or use the model mixture."
+        )
+    if lost > 0:
+        yield (
+            f"The links are {lost:,} fewer than the pairs inside declared tuples, since tuples contradict each other"
+            " and entities cannot. The table `tuples` has the paper's own decisions."
+        )
     if not fit.converged:
         yield "EM did not converge. Raise model.iterations."
     records = {file.source: file.count for file in files}
