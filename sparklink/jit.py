@@ -9,9 +9,11 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from filelock import FileLock
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
+
+from sparklink.errors import InputError
+from sparklink.locks import alone
 
 # Reference counting is off: it would cost more than the work itself for a record with few pairs.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
@@ -59,8 +61,8 @@ def _temporary_cache() -> Iterator[None]:
 
 def _in_turn(compile_or_load: Callable[[Any], Any], lock: Path, signature: Any) -> Any:
     with global_compiler_lock, ExitStack() as held:
-        with suppress(OSError, NotImplementedError):
-            held.enter_context(FileLock(lock, timeout=WAIT_SECONDS))
+        with suppress(OSError, InputError):
+            held.enter_context(alone(lock, "another process is compiling", WAIT_SECONDS))
         return compile_or_load(signature)
 
 

@@ -1,7 +1,7 @@
 """A result against the truth, and who is being linked."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -44,6 +44,7 @@ def judge(
     more |= {"truth": sheet.rows(truth)} if sheet and truth else {}
     more |= {"tuples": tuple_rows(linkage)} if sheet and "tuples" in linkage.contents.tables else {}
     cutting = Cutting.of(linkage, {"entities": ("source", "id", "entity"), "candidates": _OF_A_PAIR})
+    cutting = replace(cutting, tasks=1) if "tuples" in more else cutting  # Every tuple is judged, so none is apart.
     inputs = cutting.deal(engine, linkage, ["entities", "candidates"], more)
     stage = engine.run("evaluate", partial(_judge, cutting, sheet, list(by)), inputs, cutting.tasks)
     found = {

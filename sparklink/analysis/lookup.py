@@ -1,6 +1,6 @@
 """Looking a few records or pairs up in a result of any size. A record goes by its `record_keys`, such as "a:17"."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
 
 import numpy as np
@@ -15,7 +15,9 @@ from sparklink.hashing import hash_values, uniform
 from sparklink.pipeline.data.known import pair_hashes, record_keys
 from sparklink.pipeline.data.shards import HOUSEHOLD
 from sparklink.pipeline.data.tables import LEVEL
+from sparklink.pipeline.deciding.household_links import household_ids
 from sparklink.records.cleaning.raw import as_text
+from sparklink.records.inputs import is_present
 from sparklink.segments import Array, is_first, sum_by
 
 Keys = Collection[str]
@@ -73,18 +75,18 @@ def _touches(keys: pa.Array, pairs: pa.Table) -> Array:
 
 def _records_where(linkage: Linkage, sieve: Sieve, thin: Sieve | None = None, by: str = "entity") -> pd.DataFrame:
     """The sieve sees each record's `key` and `entity`. By `HOUSEHOLD`, a hash of that stands for the entity."""
-    keyed = partial(_keyed, sieve, pa.array(["", *linkage.job.missing]))
+    keyed = partial(_keyed, sieve, linkage.job.missing)
     found = sift(linkage.contents.source("entities"), ["source", "id", by], keyed, thin=thin)
     assert found is not None  # A result has records.
     return found.to_pandas().astype({"key": object}).set_index("key").sort_index()
 
 
-def _keyed(sieve: Sieve, missing: pa.Array, batch: pa.Table) -> pa.Table:
+def _keyed(sieve: Sieve, missing: Sequence[str], batch: pa.Table) -> pa.Table:
     source, ids, group = (one.combine_chunks() for one in batch.columns)
     keys = record_keys(as_text(source), ids)
     if HOUSEHOLD in batch.column_names:
-        is_missing = is_among(as_text(group), missing)
-        group = np.where(is_missing, hash_values(keys) + 1, hash_values(record_keys(as_text(source), group)))
+        own = household_ids(group, missing)
+        group = np.where(is_present(own), hash_values(record_keys(as_text(source), own)), hash_values(keys) + 1)
     return sieve(pa.table({"key": keys, "entity": group}))
 
 

@@ -16,7 +16,8 @@ from sparklink.engines.base import Engine
 from sparklink.engines.parcels import Inbox, Parcel, column, scatter, to_table
 from sparklink.errors import InputError
 from sparklink.pipeline.data.shards import SHARD_RECORDS
-from sparklink.records.cleaning.columns import as_text, is_number
+from sparklink.records.cleaning.columns import is_number
+from sparklink.records.cleaning.raw import as_text
 from sparklink.records.formats.sources import Source
 from sparklink.segments import Array, sum_by
 

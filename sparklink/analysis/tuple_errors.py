@@ -17,7 +17,6 @@ from sparklink.segments import Array
 
 
 def tuple_rows(linkage: Linkage) -> ToDeal:
-    """Their model's results are small enough to be one part."""
     return ToDeal(linkage.contents.source("tuples"), linkage.contents.columns("tuples"), _by_first_record)
 
 

@@ -21,9 +21,12 @@ from sparklink.pipeline.data.request import Earlier, Request
 from sparklink.pipeline.preview import preview
 from sparklink.pipeline.reading.read import check_headers, source_name
 from sparklink.pipeline.run import check_request, run
+from sparklink.pipeline.scoring.households import uses_households
 from sparklink.records.formats.settings import ReadOptions
 from sparklink.records.formats.sources import Source
+from sparklink.spec.job import Job
 from sparklink.spec.loading import JobLike, job_from_text, load_job, read_options
+from sparklink.spec.passes import passes_of
 from sparklink.store.documents import parse_document, read_document
 from sparklink.suggestion.job_text import Suggestion, suggest_job
 from sparklink.suggestion.settling import settled, unnamed_columns
@@ -105,6 +108,8 @@ class Call:
             sources = self._sources(read_options(overlay), progress)
             suggestion = suggest_job(sources)
             job = load_job(job_from_text(suggestion.text), overlay)
+            if "household" not in dict(overlay) and not _can_use_households(job, len(sources)):
+                job = job.model_copy(update={"household": None})
             progress.note(f"no job was given, so these fields were chosen: {in_words(list(job.fields), 40)}")
         job = job.model_copy(update={"carry": tuple(dict.fromkeys([*job.carry, *self.carry]))})
         if earlier and not job.id:
@@ -133,6 +138,10 @@ class Call:
         return open_sources(
             [given], ReadOptions(), self.engine if self.engine != "local" else None, self.master, progress, label
         )[0]
+
+
+def _can_use_households(job: Job, files: int) -> bool:
+    return files - len(job.duplicates) > 1 and any(map(uses_households, passes_of(job)))
 
 
 def _model_document(given: Fitted, master: str | None) -> dict[str, Any]:

@@ -82,8 +82,8 @@ def _next_step(questions: "Questions", folder: str, sheet: Path, files: Sequence
 
 def _serve(session: "ReviewSession", out: Path, next_step: str, port: int, overwrite: bool) -> None:
     from sparklink.api.inputs import open_sheet
+    from sparklink.locks import alone
     from sparklink.reviewing.server import ReviewServer
-    from sparklink.store.locks import alone
 
     refusal = f"another review is writing {out}; finish it, or choose another file with --out"
     with alone(out.with_name(f".{out.name}.lock"), refusal):

@@ -1,5 +1,6 @@
 """A job's passes, with their fields and rules bound to the columns that they read."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from sparklink.blocking.rules import Key, KeyOptions, Rule, are_disjoint
@@ -106,7 +107,7 @@ def _bind(job: Job, options: PassOptions) -> Pass:
             f"blocking: the model {model.name} is fitted block by block, so it takes one rule with no window;"
             " the model mixture takes rules that overlap"
         )
-    household = Input(job.household, clean=("none",), missing=job.missing) if job.household else None
+    household = household_input(job.household, job.missing) if job.household else None
     decision = (options.decide or job.decide).with_default(model.threshold)
     return Pass(
         context,
@@ -122,3 +123,7 @@ def _bind(job: Job, options: PassOptions) -> Pass:
 
 def with_sizes(link_pass: Pass, n_a: int, n_b: int, one_file: bool = False) -> Pass:
     return replace(link_pass, context=replace(link_pass.context, n_a=n_a, n_b=n_b, one_file=one_file))
+
+
+def household_input(columns: tuple[str, ...], missing: Sequence[str]) -> Input:
+    return Input(columns, clean=("none",), missing=tuple(missing))

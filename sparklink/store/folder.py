@@ -11,14 +11,22 @@ import pyarrow.dataset
 import pyarrow.parquet
 
 from sparklink.errors import InputError, unknown
+from sparklink.locks import UNSUPPORTED
 from sparklink.store.contents import Contents, StoredTable, already_there
 from sparklink.store.documents import document_text, read_document
-from sparklink.store.locks import UNSUPPORTED
 from sparklink.store.spreadsheet import write_csv
 
 FORMATS = ("parquet", "csv")
 TABLES = ("links", "candidates", "entities", "blocks", "draws", "tuples", "merges", "batch", "households")
-_OURS = {"summary.json", "model.json", "report.html", *(f"{name}.{kind}" for name in TABLES for kind in FORMATS)}
+_MOVING = ".moving"
+"""Marks a folder that is being copied or emptied, and so is no result."""
+_OURS = {
+    _MOVING,
+    "summary.json",
+    "model.json",
+    "report.html",
+    *(f"{name}.{kind}" for name in TABLES for kind in FORMATS),
+}
 
 
 def check_format(table_format: str) -> None:
@@ -36,8 +44,7 @@ def check_target(path: Path, overwrite: bool) -> None:
             raise InputError(
                 f"{path} holds {min(names - _OURS)!r}, which is no part of a result; choose another folder"
             )
-        was_replaced = any(path.resolve().parent.glob(f".{glob.escape(path.resolve().name)}.*.old"))  # See `tidy`.
-        if names and not _is_result(path) and not was_replaced:
+        if names and not _is_result(path) and _MOVING not in names:
             raise InputError(f"{path} holds {min(names)!r}, and no summary.json of sparklink's; choose another folder")
         if names and not overwrite:
             raise already_there(path)
@@ -90,16 +97,21 @@ def _move(folder: Path, to: Path) -> None:
     except OSError as error:
         if error.errno not in UNSUPPORTED:
             raise
-        shutil.copytree(folder, to, ignore=shutil.ignore_patterns("summary.json"), copy_function=shutil.copyfile)
+        to.mkdir()
+        (to / _MOVING).touch()
+        others = shutil.ignore_patterns("summary.json")
+        shutil.copytree(folder, to, ignore=others, copy_function=shutil.copyfile, dirs_exist_ok=True)
+        (folder / _MOVING).touch()
         if (summary := folder / "summary.json").exists():
             shutil.copyfile(summary, to / summary.name)
             summary.unlink()
+        (to / _MOVING).unlink()
         shutil.rmtree(folder)
 
 
 def _restore(old: Path, path: Path) -> None:
     """Put an earlier result back, unless a whole one has taken its place."""
-    if _is_result(old) and not _is_result(path):
+    if _is_result(old) and (not path.exists() or ((path / _MOVING).exists() and not _is_result(path))):
         shutil.rmtree(path, ignore_errors=True)
         _move(old, path)
 

@@ -10,7 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from sparklink.records.cleaning.columns import as_text, is_number
+from sparklink.records.cleaning.columns import is_number
+from sparklink.records.cleaning.raw import as_text
 
 _FORMULA = r"('*\s*[=+\-@]|'*[\t\r])"
 

@@ -140,12 +140,14 @@ def test_a_mount_with_no_locks_and_no_renaming_of_folders(people, tmp_path, monk
         raise OSError(errno.ENOTSUP, "not supported")
 
     monkeypatch.setattr(Path, "rename", unsupported)
-    monkeypatch.setattr("filelock.FileLock.acquire", unsupported)
+    monkeypatch.setattr("fcntl.flock", unsupported)
     people["a"].to_csv(tmp_path / "a.csv", index=False)
     for seed in "12":
         assert run(["dedupe", str(tmp_path / "a.csv"), f"--out={tmp_path / 'out'}", "--overwrite", "--seed", seed]) == 0
     assert sorted(entry.name for entry in tmp_path.iterdir()) == ["a.csv", "out"]
     shutil.copytree(tmp_path / "out", tmp_path / ".out.01234567.old")
-    (tmp_path / "out/summary.json").unlink()  # As a run leaves it that is killed while it copies.
+    (tmp_path / "out/summary.json").unlink()
+    assert run(["dedupe", str(tmp_path / "a.csv"), f"--out={tmp_path / 'out'}", "--overwrite"]) == 2
+    (tmp_path / "out/.moving").touch()  # As a run leaves it that is killed while it copies.
     tidy(tmp_path / "out")
     assert sparklink.load(tmp_path / "out").summary["seed"] == 2

@@ -166,3 +166,12 @@ def test_the_italian_panel(outside):
     result, found = run(outside / "data/shiw_households", job=job, settings={"household": "household"})
     assert found.errors <= 2200
     assert result.summary["expected_precision"] == pytest.approx(found.precision, abs=0.05)
+
+
+def test_a_marker_is_no_household_and_a_carried_column_is_not_replaced(people, job):
+    a, b = (people[x].assign(hh=np.where(people[x].index % 9, people[x]["household"], "99999.0")) for x in "ab")
+    job |= {"household": "hh", "missing": ["99999"]}
+    households = sparklink.link(a, b, job=job).households
+    assert len(households) > 50 and "99999.0" not in {*households["household_a"], *households["household_b"]}
+    with pytest.raises(sparklink.InputError, match="rename the other"):
+        sparklink.link(a, b, job=job | {"carry": ["household"]})

@@ -147,7 +147,7 @@ def warnings_of(scored_pass: Scored) -> Iterator[str]:
         share = pilot_result.lost / pilot_result.seen
         yield f"Blocking loses about {share:.1%} of the matches. Add rules, or use `auto` with higher `limits`."
     if link_pass.household and not uses_households(link_pass):
-        yield "`household` is not used here: it takes the model mixture, and one-to-one links between two files."
+        yield "`household` is not used here: it takes the model mixture, and one-to-one links between files."
     yield from check_fit(planned)
     if "sums" in scored_pass.sums:
         counts, troubled = column(scored_pass.sums["sums"], "troubled").sum(axis=0), scored_pass.sums["troubled"]

@@ -23,7 +23,7 @@ from sparklink.records.cleaning.columns import clean_input
 from sparklink.records.cleaning.findings import Findings
 from sparklink.records.cleaning.placeholders import STOCK_NAMES, totals_rows
 from sparklink.records.cleaning.raw import as_text
-from sparklink.records.formats.sources import Source
+from sparklink.records.formats.sources import Source, loosely
 from sparklink.records.formats.spark_frames import SparkSource
 from sparklink.records.inputs import FILE, Input, is_present, of_file
 from sparklink.records.origins import columns_in
@@ -72,6 +72,8 @@ def check_headers(sources: Sequence[Source], job: Job) -> list[_Reading]:
     for each in [job.id or ("",), *(each for one in inputs for each in (one.columns, one.parts, one.gaps))]:
         if len(each) not in (1, len(sources)):
             raise InputError(f"the job names {list(map(str, each))}, one for each file, but there are {len(sources)}")
+    if job.household and HOUSEHOLD in job.carry and set(map(loosely, job.household)) != {HOUSEHOLD}:
+        raise InputError(f"carry: the result's column {HOUSEHOLD!r} holds the job's `household`; rename the other")
     for name in job.carry:
         if not any(source.has(name) for source in sources):
             raise InputError(f"carry: {unknown('column', name, [one for source in sources for one in source.columns])}")

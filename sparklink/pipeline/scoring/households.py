@@ -131,17 +131,17 @@ def _compare(config: Housing, inbox: Inbox) -> pa.Table:
     weight += fit.taught(pattern, weight, np.full(1, config.n_a))
     is_shared = _shared_fields(config, b, of_b)
     shared = shared_weight(layout, fit, is_shared, pattern)
-    seed = position_in(seed_a * len(b) + seed_b, in_a * len(b) + in_b)
+    given = position_in(seed_a * len(b) + seed_b, in_a * len(b) + in_b)
     # How common a value is may be so for the whole household, so where anything is shared that counts once too.
-    rarity = np.where(seed >= 0, column(seeds, "weight")[seed] - weight, 0)
+    rarity = np.where(given >= 0, column(seeds, "weight")[given] - weight, 0)
     personal, shared = weight - shared + rarity * ~is_shared.any(), shared + rarity * is_shared.any()
     numbers, known = (column(a, NUMBER)[in_a], column(b, NUMBER)[in_b]), config.known
-    is_known = np.isin(mix(*numbers), mix(known.a, known.b)[known.is_match]) if len(known.a) else seed < -1
+    is_known = ruled_out = np.zeros(len(given), bool)
+    if len(known.a):
+        is_known = np.isin(mix(*numbers), mix(known.a, known.b)[known.is_match])
+        ruled_out = known.rules_out(Cells(numbers[1], numbers[0], pattern, pattern), "one-to-one")
     personal[is_known], shared[is_known] = KNOWN_WEIGHT, 0
-    ruled_out = (
-        known.rules_out(Cells(numbers[1], numbers[0], pattern, pattern), "one-to-one") if len(known.a) else False
-    )
-    kept = (seed >= 0) | (personal >= LEAST_PERSONAL) & ~conflicts(config.fields, pattern, False) & ~np.array(ruled_out)
+    kept = (given >= 0) | (personal >= LEAST_PERSONAL) & ~conflicts(config.fields, pattern, False) & ~ruled_out
     columns = {"pattern": pattern, "personal": personal, "shared": shared, "known": is_known}
     columns = {name: values[kept] for name, values in columns.items()}
     for name, side, rows, first in (("a", a, in_a[kept], first_a[of_a]), ("b", b, in_b[kept], first_b[of_b])):

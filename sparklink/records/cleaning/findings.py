@@ -60,4 +60,7 @@ class Findings:
         odd = suspicious(fillers, self["given"], self.counts[:, COUNTS.index("distinct")].max()).nonzero()[0]
         if len(odd) and not (read < self["given"] and fillers[odd].sum() <= self["given"] - read):
             listed = in_words([f"{FILLERS[k].upper()!r} ({fillers[k]:,} times)" for k in odd])
-            yield f"{self.where}: {listed} is suspiciously common. If it means not known, list it under `missing`."
+            yield (
+                f"{self.where}: {listed} is suspiciously common. If it means not known, list it under `missing`, in the"
+                " case that the file has."
+            )

@@ -59,7 +59,8 @@ def open_source(given: Any, label: str, reading: Reading | None = None, on_spark
         )
     name = os.fspath(given)
     path = Path(name).expanduser()
-    if name and "::" not in name and (kind := table_format(str(path.absolute()), _has_files)):
+    may_be_parquet = name and "::" not in name and _BY_SUFFIX.get(_suffix(path), ParquetSource) is ParquetSource
+    if may_be_parquet and (kind := table_format(str(path.absolute()), _has_files)):
         return SparkName(name, kind, str(path.resolve()), reading)
     if name and path.exists():
         return _local(name, [path], reading)

@@ -5,8 +5,12 @@ from collections.abc import Callable
 
 from sparklink.errors import InputError
 
-LOGS = {"delta": "_delta_log/*.json", "iceberg": "metadata/*.metadata.json", "hudi": ".hoodie/hoodie.properties"}
-"""By the name of Spark's format."""
+LOGS = {
+    "delta": "_delta_log/*.json",
+    "iceberg": "metadata/[v0][0-9]*.metadata.json",
+    "hudi": ".hoodie/hoodie.properties",
+}
+"""By the name of Spark's format. Iceberg's are v1, v2 and so on, or a number and a UUID."""
 _INSIDE = re.compile(r"(.+[^/])/([^/]*[=*?\[{][^/]*|[^/]+\.parquet|data)/?")
 """A partition, a glob, a single file, or Iceberg's folder of them."""
 
