@@ -113,4 +113,4 @@ def test_links(page):
     for file, section in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", PAGES[page].read_text("utf-8")):
         target = PAGES[page].parent / file if file else PAGES[page]
         assert target.exists()
-        assert not section or f"# {section.replace('-', ' ')}\n" in target.read_text("utf-8").lower()
+        assert not section or f"#-{section}\n" in target.read_text("utf-8").lower().replace(" ", "-")
