@@ -37,7 +37,7 @@ from sparklink.spec.passes import passes_of
 
 ASKING_WIDTH = 1.0
 """Questions are chosen under this width of prior even while the model seems right, since nobody has looked yet."""
-CROWD_POWER = 0.75
+CROWD_POWER = 0.6
 """A pattern is asked about in proportion to its pairs to this power, so that the commonest do not take every turn."""
 ASKABLE = 3000
 """The pairs that are kept ready to be asked about."""

@@ -18,15 +18,15 @@ class LoggedProgress:
     def step(self, label: str, tasks: int | None) -> Iterator[Callable[[], None]]:
         if label != self._label:
             logger.info("%s", label, extra={"stage": label})
-        self._label, done, start = label, 0, perf_counter()
-        last = start
+        self._label, done, last, first = label, 0, perf_counter(), 0.0
 
         def advance() -> None:
-            nonlocal done, last
-            done += 1
-            if tasks and perf_counter() - last > 30:
+            """The pace goes by the time since the first task ended, since a shuffle may have come before it."""
+            nonlocal done, last, first
+            done, first = done + 1, first or perf_counter()
+            if tasks and perf_counter() - max(last, first) > 30:
                 last = perf_counter()
-                left = max(tasks - done, 0) * (last - start) / done
+                left = max(tasks - done, 0) * (last - first) / (done - 1)
                 logger.info("%s: %d of %d tasks, about %.0f s left", label, done, tasks, left, extra={"stage": label})
 
         yield advance

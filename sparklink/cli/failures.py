@@ -14,6 +14,7 @@ _CAUSES = {
     r"MemoryError|Python worker exited unexpectedly|exceeding (?:physical )?memory limits|OOMKilled": (
         "a Python worker died, most likely for want of memory; allow 1 GB for each core, or lower limits.task_memory_mb"
     ),
+    r"TaskResultLost|maxResultSize": "the driver could not take in a result; raise spark.driver.memory",
     r"ExecutorLostFailure|FetchFailed": "executors were lost too often; with --work, the same command resumes",
     r"All masters are unresponsive|stopped SparkContext|SparkContext was shut down|RETRIES_EXCEEDED|UNAVAILABLE": (
         "Spark cannot be reached, or has stopped; check --master"

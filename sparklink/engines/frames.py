@@ -1,5 +1,6 @@
 """Between Spark's DataFrames and Arrow's tables, with no type lost on the way and no disk shared."""
 
+import threading
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -11,6 +12,10 @@ import pyarrow.parquet
 
 from sparklink.engines.parcels import Parcel, unpack
 from sparklink.engines.session import is_on_this_machine
+
+FETCHED_PAYLOADS = 32
+"""The driver's JVM holds several copies of what it fetches. Spark's own partitions of 128 MB overran one of 2 GB."""
+_FETCHING = threading.RLock()
 
 
 @dataclass(frozen=True)
@@ -41,8 +46,11 @@ class Packed:
         return rows.toDF(*self.schema.names)
 
     def parts(self) -> Iterator[pa.Table]:
-        """Its rows on the driver, which holds one partition at a time."""
-        return (_as(self.schema, row.payload) for row in self.payloads.toLocalIterator())
+        """Its rows on the driver, which holds one small partition of one table at a time."""
+        with _FETCHING:
+            partitions = -(-self.payloads.count() // FETCHED_PAYLOADS)
+            small = self.payloads.repartition(partitions) if partitions > 1 else self.payloads
+            yield from (_as(self.schema, row.payload) for row in small.toLocalIterator())
 
     def write(self, path: Path) -> None:
         """As Parquet on the driver's disk. Executors that share the disk write their own parts."""

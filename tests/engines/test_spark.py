@@ -6,6 +6,7 @@ from itertools import pairwise
 from pathlib import Path
 
 import pandas as pd
+import pyarrow as pa
 import pytest
 import yaml
 
@@ -16,6 +17,7 @@ from sparklink.api.engine_choice import choose_engine
 from sparklink.api.target import Target
 from sparklink.cli.main import run
 from sparklink.engines.base import Unwatched
+from sparklink.engines.frames import Packed
 from sparklink.engines.spark import SparkEngine
 from sparklink.pipeline.reading import read
 from sparklink.simulation.files import simulate
@@ -335,3 +337,18 @@ def test_where_a_driver_or_its_paths_are_not_this_machines(spark, tmp_path, monk
         Target(f"file:{tmp_path}/out").check(False, "parquet")
     finally:
         spark.conf.unset("spark.kubernetes.submitInDriver")
+
+
+def test_a_table_comes_to_the_driver_in_small_partitions(spark, monkeypatch):
+    monkeypatch.setattr("sparklink.engines.parcels.PAYLOAD_BYTES", 80)
+    monkeypatch.setattr("sparklink.engines.frames.FETCHED_PAYLOADS", 5)
+    packed, sizes = Packed.of_table(spark, pa.table({"x": range(200)})), []
+    fetch = type(packed.payloads).toLocalIterator
+
+    def watched(rows):
+        sizes.extend(rows.rdd.glom().map(len).collect())
+        return fetch(rows)
+
+    monkeypatch.setattr(type(packed.payloads), "toLocalIterator", watched)
+    assert sorted(pa.concat_tables(packed.parts())["x"].to_pylist()) == list(range(200))
+    assert max(sizes) <= 6
