@@ -11,10 +11,10 @@ import pyarrow as pa
 import pyarrow.parquet
 
 from sparklink.engines.parcels import Parcel, unpack
-from sparklink.engines.session import is_on_this_machine
+from sparklink.engines.session import is_connect, is_on_this_machine
 
 FETCHED_PAYLOADS = 32
-"""The driver's JVM holds several copies of what it fetches. Spark's own partitions of 128 MB overran one of 2 GB."""
+"""The driver's JVM holds several copies of what it fetches, so Spark's own partitions of 128 MB are too large."""
 _FETCHING = threading.RLock()
 
 
@@ -50,7 +50,7 @@ class Packed:
         with _FETCHING:
             partitions = -(-self.payloads.count() // FETCHED_PAYLOADS)
             small = self.payloads.repartition(partitions) if partitions > 1 else self.payloads
-            yield from (_as(self.schema, row.payload) for row in small.toLocalIterator())
+            yield from (_as(self.schema, row.payload) for row in _rows_of(small))
 
     def write(self, path: Path) -> None:
         """As Parquet on the driver's disk. Executors that share the disk write their own parts."""
@@ -61,6 +61,16 @@ class Packed:
         self.payloads.mapInArrow(partial(_write_part, self.schema, path), "done boolean").collect()
         if not any(path.iterdir()):
             _write(path / "part-00000.parquet", self.schema, [])
+
+
+def _rows_of(frame: Any) -> Iterator[Any]:
+    """A classic driver's `toLocalIterator` keeps every partition in its JVM (Spark 4.3), so there each is a job."""
+    if is_connect(frame.sparkSession):
+        yield from frame.toLocalIterator()
+        return
+    rows = frame.rdd
+    for partition in range(rows.getNumPartitions()):
+        yield from rows.context.runJob(rows, iter, [partition])
 
 
 def _as(schema: pa.Schema, payload: bytes) -> pa.Table:

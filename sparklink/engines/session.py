@@ -101,9 +101,13 @@ def _start(settings: dict[str, str]) -> Any:
     return builder.getOrCreate()
 
 
+def is_connect(spark: Any) -> bool:
+    return "connect" in type(spark).__module__
+
+
 def _setting(spark: Any, name: str) -> str:
     """Empty through Spark Connect, where reading a setting can fail."""
-    return "" if "connect" in type(spark).__module__ else str(spark.conf.get(name, None) or "")
+    return "" if is_connect(spark) else str(spark.conf.get(name, None) or "")
 
 
 def forgets_tables(spark: Any, name: str) -> bool:

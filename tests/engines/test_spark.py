@@ -343,12 +343,12 @@ def test_a_table_comes_to_the_driver_in_small_partitions(spark, monkeypatch):
     monkeypatch.setattr("sparklink.engines.parcels.PAYLOAD_BYTES", 80)
     monkeypatch.setattr("sparklink.engines.frames.FETCHED_PAYLOADS", 5)
     packed, sizes = Packed.of_table(spark, pa.table({"x": range(200)})), []
-    fetch = type(packed.payloads).toLocalIterator
+    run_job = spark.sparkContext.runJob
 
-    def watched(rows):
-        sizes.extend(rows.rdd.glom().map(len).collect())
-        return fetch(rows)
+    def watched(*arguments):
+        sizes.append(len(rows := run_job(*arguments)))
+        return rows
 
-    monkeypatch.setattr(type(packed.payloads), "toLocalIterator", watched)
+    monkeypatch.setattr(spark.sparkContext, "runJob", watched)
     assert sorted(pa.concat_tables(packed.parts())["x"].to_pylist()) == list(range(200))
     assert max(sizes) <= 6
