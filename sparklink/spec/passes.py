@@ -126,4 +126,5 @@ def with_sizes(link_pass: Pass, n_a: int, n_b: int, one_file: bool = False) -> P
 
 
 def household_input(columns: tuple[str, ...], missing: Sequence[str]) -> Input:
-    return Input(columns, clean=("none",), missing=tuple(missing))
+    """Its values are taken as they stand, but a marker such as 99999 also stands for 99999.0, as in a field."""
+    return Input(columns, clean=("none",), missing=(*missing, *(f"{one}.0" for one in missing if one.isdigit())))
