@@ -38,12 +38,6 @@ def kernel(function: Callable[..., Any]) -> Any:
     return numba.njit(**options)(function)
 
 
-def is_cached(compiled: Any) -> bool:
-    """Whether an earlier process has left this kernel, or no process could."""
-    folder = compiled.stats.cache_path
-    return not folder or bool(compiled.signatures) or any(Path(folder).glob(f"*.{compiled.__name__}-*.nbi"))
-
-
 @contextmanager
 def _temporary_cache() -> Iterator[None]:
     """Whatever is in a cache gets run, so it must be a folder that only this user can write."""

@@ -13,7 +13,6 @@ from threadpoolctl import threadpool_limits
 from sparklink.api.engine_choice import choose_engine, open_sources
 from sparklink.api.progress import logger
 from sparklink.api.result import Result, contents_of
-from sparklink.compare import precompile
 from sparklink.engines.base import Engine, Progress
 from sparklink.engines.places import local_path
 from sparklink.errors import InputError, in_words
@@ -72,10 +71,7 @@ class Call:
         return suggest_job(self._sources(read_options(self.settings), progress)).text
 
     def _on_engine(self, work: Callable[[Engine, Request], Answer], progress: Progress) -> Answer:
-        with precompile.in_background():
-            return self._with_engine(work, self._request(progress), progress)
-
-    def _with_engine(self, work: Callable[[Engine, Request], Answer], request: Request, progress: Progress) -> Answer:
+        request = self._request(progress)
         read = [*request.sources, *([request.earlier.entities] if request.earlier else [])]
         engine = choose_engine(read, self.engine, self.master, self.work, progress, self.own_work)
         # Tasks already fill the cores, and sums must not depend on how BLAS would split them.

@@ -1,14 +1,8 @@
 """Compiling the counting kernels ahead of their use: `python -m sparklink.compare.precompile`."""
 
-import subprocess
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-
 import numpy as np
 import pyarrow as pa
 
-from sparklink.compare import kernel
 from sparklink.compare.cells import PruningRule
 from sparklink.compare.chunk import SMALL_BLOCK, Chunk, Side, compare_chunk
 from sparklink.compare.comparators.exact import Exact
@@ -16,24 +10,7 @@ from sparklink.compare.comparators.strings import JaroWinkler
 from sparklink.compare.fields import Field, layout_of
 from sparklink.compare.patterns import Classes
 from sparklink.compare.tally import Counting
-from sparklink.jit import is_cached
 from sparklink.records.inputs import Input
-
-
-@contextmanager
-def in_background() -> Iterator[None]:
-    """On a first run, let another core compile the largest kernel while this one reads the files."""
-    helper = None
-    if not is_cached(kernel.count_block) and sys.executable:
-        with suppress(OSError):
-            command = [sys.executable, "-P", "-m", __name__]
-            helper = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-    try:
-        yield
-    finally:
-        if helper:
-            helper.kill()
-            helper.wait()
 
 
 def precompile() -> None:

@@ -4,17 +4,33 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
-from sparklink.segments import Array, numbered
+from sparklink.decide.clustering import components_of
+from sparklink.segments import Array, batches, bounds, numbered, sorted_by
+
+PAIRS_AT_ONCE = 2000
+"""The solver's time grows with the square of its problem, even where that falls apart into small ones."""
 
 
 def assign(a: Array, b: Array, gain: Array, weight: Array) -> Array:
     """Which of some distinct pairs to link. `weight` decides between gains that have rounded to the same."""
     if not len(a):
         return np.zeros(0, dtype=bool)
-    order = np.lexsort((a, b))
-    (row, rows), (column, columns) = numbered(b[order]), numbered(a[order])
     # Whole numbers keep the solver's arithmetic exact; with nearly equal fractions it can cycle.
     value = np.round(gain / gain.max() * 2**24) * 2**10 + np.round(np.clip(weight * 8, 0, 2**10 - 2)) + 1
+    of_a, of_b = (np.unique(records, return_inverse=True)[1] for records in (a, b))
+    component = components_of(2 * len(a), of_a, of_b + len(a))[of_a]
+    sizes = np.bincount(component)
+    order, starts, linked = sorted_by(component, len(sizes)), bounds(sizes), sizes[component] == 1
+    for some in batches(sizes, PAIRS_AT_ONCE):
+        rows = order[starts[some.start] : starts[some.stop]]
+        if len(rows := rows[~linked[rows]]):
+            linked[rows] = _solve(a[rows], b[rows], value[rows])
+    return linked
+
+
+def _solve(a: Array, b: Array, value: Array) -> Array:
+    order = np.lexsort((a, b))
+    (row, rows), (column, columns) = numbered(b[order]), numbered(a[order])
     alone = np.arange(len(rows))
     entries = np.concatenate([row, alone]), np.concatenate([column, len(columns) + alone])
     costs = sparse.csr_matrix((2.0**35 - np.concatenate([value[order], np.zeros(len(rows))]), entries))

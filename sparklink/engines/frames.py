@@ -12,6 +12,7 @@ import pyarrow.parquet
 
 from sparklink.engines.parcels import Parcel, unpack
 from sparklink.engines.session import is_connect, is_on_this_machine
+from sparklink.records.formats.sources import BATCH_ROWS
 
 FETCHED_PAYLOADS = 32
 """The driver's JVM holds several copies of what it fetches, so Spark's own partitions of 128 MB are too large."""
@@ -102,7 +103,7 @@ def _write_part(schema: pa.Schema, folder: Path, batches: Iterable[pa.RecordBatc
 def _write(path: Path, schema: pa.Schema, tables: Iterable[pa.Table]) -> None:
     with pyarrow.parquet.ParquetWriter(path, schema) as writer:
         for table in tables:
-            writer.write_table(table)
+            writer.write_table(table, row_group_size=BATCH_ROWS)
 
 
 def _held_by_spark(kind: pa.DataType) -> pa.DataType:

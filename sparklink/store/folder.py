@@ -12,6 +12,7 @@ import pyarrow.parquet
 
 from sparklink.errors import InputError, unknown
 from sparklink.locks import UNSUPPORTED
+from sparklink.records.formats.sources import BATCH_ROWS
 from sparklink.store.contents import Contents, StoredTable, already_there
 from sparklink.store.documents import document_text, read_document
 from sparklink.store.spreadsheet import write_csv
@@ -122,7 +123,7 @@ def _write_tables(contents: Contents, folder: Path, table_format: str) -> None:
         if packed := contents.packed(name):
             packed.write(path)
         else:
-            pyarrow.parquet.write_table(contents.arrow(name), path)
+            pyarrow.parquet.write_table(contents.arrow(name), path, row_group_size=BATCH_ROWS)
         if table_format == "csv":
             written = pyarrow.dataset.dataset(path)
             write_csv(folder / f"{name}.csv", written.schema, written.to_batches())

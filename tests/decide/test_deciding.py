@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.optimize import linear_sum_assignment
 
 from sparklink.decide import losses
 from sparklink.decide.assignment import assign
@@ -57,3 +58,14 @@ def test_a_target_fdr_takes_nearly_as_many_pairs_as_it_can(fdr):
     taken = np.count_nonzero(losses.bin_of(probability) >= losses.lowest_bin(losses.histogram(probability), fdr))
     most = np.count_nonzero(np.cumsum(1 - probability) <= fdr * np.arange(1, 20_001))
     assert 0.995 * most <= taken <= most
+
+
+def test_an_assignment_in_batches_has_the_gain_of_the_whole(monkeypatch):
+    rng = np.random.default_rng(0)
+    a, b = np.unique(rng.integers(300, size=(2, 280)), axis=1)
+    gain, dense = rng.random(len(a)), np.zeros((300, 300))
+    dense[a, b] = gain
+    monkeypatch.setattr("sparklink.decide.assignment.PAIRS_AT_ONCE", 10)
+    linked = assign(a, b, gain, np.zeros(len(a)))
+    assert len(set(a[linked])) == len(set(b[linked])) == linked.sum()
+    assert gain[linked].sum() == pytest.approx(dense[linear_sum_assignment(dense, maximize=True)].sum())
