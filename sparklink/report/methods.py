@@ -37,7 +37,7 @@ def methods_statement(summary: dict[str, Any], model: dict[str, Any], audit: Aud
 
 
 def _comparison(fit: dict[str, Any], passes: list[dict[str, Any]]) -> Iterator[str]:
-    fields = [f"{name} ({', '.join(field['levels'][:-1]).replace('_', ' ')})" for name, field in fit["fields"].items()]
+    fields = [f"{name} ({_in_prose(field['levels'][:-1])})" for name, field in fit["fields"].items()]
     yield f"Records were compared on {in_words(fields, 40)}; a field with a missing value was left out of that pair."
     if shares := [one["with_a_housemate"] for one in passes if "with_a_housemate" in one]:
         yield f"Households counted as evidence; an estimated {shares[0]:.0%} of the matches kept a housemate."
@@ -53,6 +53,11 @@ def _comparison(fit: dict[str, Any], passes: list[dict[str, Any]]) -> Iterator[s
         bound = "at least" if any(one["loss_is_lower_bound"] for one in blockings) else "about"
         lost = max(one["expected_loss"] for one in blockings)
         yield f"By a pilot sample, blocking lost {bound} {lost:.1%} of the matches."
+
+
+def _in_prose(levels: list[str]) -> str:
+    text = ", ".join(levels).replace("jaro_winkler", "Jaro-Winkler").replace("damerau_", "Damerau-")
+    return text.replace("levenshtein", "Levenshtein").replace("_", " ")
 
 
 def _model(fit: dict[str, Any]) -> Iterator[str]:
