@@ -80,6 +80,8 @@ def spark_session(master: str | None) -> Any:
     if not (os.environ.get("JAVA_HOME") or shutil.which("java")):
         raise InputError("the Spark engine needs Java 17 or later, and none was found; install it or set JAVA_HOME")
     master = master or "local[*]"
+    if not master.startswith(("local", "spark", "yarn", "k8s", "mesos")):  # Java would answer with a trace.
+        raise InputError(f"the master {master!r} is none of local[N], spark://HOST:PORT, yarn, k8s://URL and sc://HOST")
     # A failure comes back as an exception; the log would only repeat it, with pages of trace.
     settings = {"spark.master": master, "spark.ui.showConsoleProgress": "false", "spark.log.level": "OFF"}
     if _LOCAL.match(master):

@@ -25,9 +25,8 @@ def test_a_result_as_tables_outlasts_its_session_and_is_continued_on_the_master_
     assert command(tmp_path, *first, "--overwrite").returncode == 0
     batch = ["dedupe", "a.csv", "b.csv", "--after=table:default.people", "--out=grown"]
     assert command(tmp_path, *batch).returncode == 0
-    failed = command(tmp_path, *batch, "--overwrite", "--master=no-such-master", TMPDIR=str(tmp_path))
-    assert failed.returncode == 1 and failed.stderr.count("\n") < 12
-    assert "no-such-master" in next(tmp_path.glob("*.trace")).read_text()
+    failed = command(tmp_path, *batch, "--overwrite", "--master=nowhere")
+    assert failed.returncode == 2 and failed.stderr.startswith("error: the master 'nowhere' is none of")
 
 
 def test_a_catalogue_in_memory_is_refused_before_any_work(tmp_path):

@@ -91,6 +91,8 @@ def open_here(given: Any, label: str) -> Source:
 def _streamed(given: Any, label: str) -> pa.Table:
     """Read whole, since a stream can be read only once; in types that every supported pyarrow can compute on."""
     try:
+        if not hasattr(pa, "string_view") and hasattr(given, "to_arrow"):  # Before 16, it cannot read polars' stream.
+            given = given.to_arrow()
         table = given if isinstance(given, pa.Table) else pa.table(given)
         return table.cast(pa.schema([one.with_type(_without_views(one.type)) for one in table.schema]))
     except (pa.ArrowException, OSError, TypeError, ValueError) as error:
