@@ -38,6 +38,16 @@ def is_first(*keys: Array) -> Array:
     return first
 
 
+def ranks(key: Array) -> Array:
+    """The place of each element of a sorted key within its segment.
+
+    >>> ranks(np.array([4, 4, 4, 7, 9, 9])).tolist()
+    [0, 1, 2, 0, 0, 1]
+    """
+    place = np.arange(len(key))
+    return place - np.maximum.accumulate(place * is_first(key))
+
+
 def numbered(*keys: Array) -> tuple[Array, Array]:
     """Number the distinct rows of `keys` as they appear; return each row's number and each number's first row."""
     number = pd.factorize(keys[0])[0]

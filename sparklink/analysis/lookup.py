@@ -18,7 +18,7 @@ from sparklink.pipeline.data.tables import LEVEL
 from sparklink.pipeline.deciding.household_links import household_ids
 from sparklink.records.cleaning.raw import as_text
 from sparklink.records.inputs import is_present
-from sparklink.segments import Array, is_first, sum_by
+from sparklink.segments import Array, ranks, sum_by
 
 Keys = Collection[str]
 
@@ -129,7 +129,7 @@ def _a_few_of_each(most: int, records: pa.Table) -> pa.Table:
     """The first record of each entity takes over the `size` of those that are dropped."""
     luck = uniform(1, hash_values(records["key"].combine_chunks()))
     records = records.take(np.lexsort((luck, column(records, "entity"))))
-    place = np.arange(len(records))
-    first = np.maximum.accumulate(place * is_first(column(records, "entity")))
-    records = records.set_column(2, "size", [sum_by(first, column(records, "size"), len(place))])
-    return records.filter(place - first < most)
+    rank = ranks(column(records, "entity"))
+    first = np.arange(len(rank)) - rank
+    records = records.set_column(2, "size", [sum_by(first, column(records, "size"), len(rank))])
+    return records.filter(rank < most)

@@ -13,7 +13,7 @@ from sparklink.analysis.input_records import KEY, InputRecords, columns_of_origi
 from sparklink.compare.ngrams import Terms, idf_weights, pairs_from
 from sparklink.engines.parcels import column, to_table
 from sparklink.records.origins import Origin
-from sparklink.segments import Array, is_first
+from sparklink.segments import Array, ranks
 
 SHORT_VALUE = 5
 """Bytes. A value up to this long is marked with its field, so that a 2 in one field is not like a 2 in another."""
@@ -74,5 +74,4 @@ def _best(wanted: Array, found: pa.Table) -> pa.Table:
     """By query, the nearest first."""
     query = column(found, "query")
     order = np.argsort(query - column(found, "cosine") / 2, kind="stable")
-    place = np.arange(len(order))
-    return found.take(order[place - np.maximum.accumulate(place * is_first(query[order])) < wanted[query[order]]])
+    return found.take(order[ranks(query[order]) < wanted[query[order]]])

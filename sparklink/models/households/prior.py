@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import comb, factorial
 
 from sparklink.models.households.parties import MAX_MEMBERS
-from sparklink.segments import Array, is_first
+from sparklink.segments import Array, ranks
 
 SIZES = MAX_MEMBERS + 1
 """Size 0 stands for a record in an institution, or in no household."""
@@ -53,8 +53,7 @@ def taken_subsets(size: Array, household: Array, linked: Array) -> Array:
     Housemates are mostly linked together or not at all, so a set is taken as often as its likeliest member is.
     """
     order = np.argsort(household - linked / 2, kind="stable")
-    place = np.arange(len(order))
-    rank, own = place - np.maximum.accumulate(place * is_first(household[order])), size[household[order]]
+    rank, own = ranks(household[order]), size[household[order]]
     by_rank = np.bincount(own * SIZES + rank, linked[order], SIZES**2).reshape(SIZES, SIZES)
     less_likely = np.maximum(np.arange(SIZES), 1)[:, None] - 1 - np.arange(SIZES)
     return (by_rank * comb(less_likely, np.arange(SIZES)[:, None, None] - 1)).sum(axis=2)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparklink.models.core.link_choices import LinkChoices, draw_by_sums, draw_in_segments
-from sparklink.segments import Array, bounds, is_first, owners, ranges
+from sparklink.segments import Array, bounds, is_first, owners, ranges, ranks
 
 SERIOUS_ODDS = 0.05
 """A rival with lower odds is left to the ordinary sweep."""
@@ -40,8 +40,7 @@ def _rivals(choices: LinkChoices, odds: Array) -> Array:
     claims = np.flatnonzero((target > 0) & (odds > SERIOUS_ODDS))
     if np.bincount(choices.record[claims]).max(initial=0) > MOST_CLAIMS:
         claims = claims[np.lexsort((-odds[claims], choices.record[claims]))]
-        place = np.arange(len(claims))
-        claims = claims[place - np.maximum.accumulate(place * is_first(choices.record[claims])) < MOST_CLAIMS]
+        claims = claims[ranks(choices.record[claims]) < MOST_CLAIMS]
     claims = claims[np.lexsort((-odds[claims], target[claims]))]
     first = is_first(target[claims])
     strongest = np.maximum.accumulate(np.arange(len(claims)) * first)

@@ -11,7 +11,7 @@ from sparklink.engines.base import Engine, Port
 from sparklink.engines.parcels import Inbox, Parcel, column, scatter, to_table
 from sparklink.pipeline.data.shards import ID, NUMBER, File, all_shards, report, shard_of
 from sparklink.pipeline.reading.subsets import subset
-from sparklink.segments import Array, is_first
+from sparklink.segments import Array, ranks
 
 KEPT_COPIES = 20
 """Those of a row that are compared. They are enough for the model to say whether the row is one entity, as a full name
@@ -59,11 +59,10 @@ def _hash_rows(exempt: Array, shards: int, task: int, inbox: Inbox) -> Iterator[
 def _count_copies(task: int, inbox: Inbox) -> Iterator[Parcel]:
     row, number = (column(inbox["rows"], name) for name in ("row", "number"))
     order = np.lexsort((number, row))
-    number, place = number[order], np.arange(len(order))
-    first = np.maximum.accumulate(place * is_first(row[order]))
-    surplus = np.flatnonzero(place - first >= KEPT_COPIES)
+    number, rank = number[order], ranks(row[order])
+    first, surplus = np.arange(len(rank)) - rank, np.flatnonzero(rank >= KEPT_COPIES)
     yield from scatter("surplus", to_table(a=number, b=number[first]), shard_of(number[surplus]), surplus)
     copies = np.minimum(np.bincount(first)[first], KEPT_COPIES)
-    kept = np.flatnonzero((copies > 1) & (place - first < KEPT_COPIES))
+    kept = np.flatnonzero((copies > 1) & (rank < KEPT_COPIES))
     yield from scatter("kept", to_table(b=number, first=number[first], copies=copies), shard_of(number[kept]), kept)
     yield report("count", records=len(surplus))
