@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from sparklink.hashing import hash_values, text_buffers
 from sparklink.jit import kernel, popcount, subroutine
 from sparklink.records.cleaning.text import in_latin
-from sparklink.segments import Array, bounds, is_first
+from sparklink.segments import Array, bounds, sorted_by
 
 Need = Callable[[Array, Array, bool], Array]
 """The letters that strings of two lengths must share to reach a cut, given whether they start alike."""
@@ -20,7 +20,7 @@ WORD = 64
 """The longest string that `jaro_winkler` scores."""
 
 _PAIRS_AT_ONCE = 1 << 20
-_ONE = np.uint64(1)
+_ONE, _HALF = np.uint64(1), np.uint64(32)
 
 
 def code_points(text: pa.Array) -> tuple[Array, Array]:
@@ -44,7 +44,7 @@ class Letters:
     unmasked: Array
     """The letters that found no bit."""
     initial: Array
-    """A hash of the first two letters."""
+    """Bit `c & 31` is set for the first letter, and the bit 32 higher for the second."""
     spelling: Array
     """0, or for a string that was put into Latin letters a hash of what it was."""
 
@@ -54,7 +54,7 @@ class Letters:
         if latin and text_buffers(text)[1].max(initial=0) >= 128 and (text := in_latin(written)) is not written:
             spelling = hash_values(written) * pc.not_equal(text, written).to_numpy(zero_copy_only=False)
         starts, points = code_points(text)
-        mask, unmasked, initial = (np.zeros(len(text), kind) for kind in (np.uint64, np.int64, np.uint32))
+        mask, unmasked, initial = (np.zeros(len(text), kind) for kind in (np.uint64, np.int64, np.uint64))
         _describe(starts, points, mask, unmasked, initial)
         return Letters(text, starts, points, mask, unmasked, initial, spelling)
 
@@ -78,16 +78,23 @@ class Letters:
 
 def hopeful_pairs(a: Letters, b: Letters, need: Need) -> Iterator[tuple[Array, Array]]:
     """Batches of all the pairs that the bound does not rule out, in the order of `b`."""
-    order = np.argsort(a.lengths, kind="stable")
-    by_length = np.append(np.flatnonzero(is_first(a.lengths[order])), len(a))
-    ranked = a.mask[order], a.initial[order], by_length, _needs(a, b, need)
-    passed = np.zeros(len(a) // 8 + 1, np.uint64)
-    found_a, found_b = (np.empty(_PAIRS_AT_ONCE + len(a), np.int64) for _ in "ab")
+    order = sorted_by(a.length_ranks[1], len(a.length_ranks[0]))
+    ranked = _bitmaps(a.mask[order]), _bitmaps(a.initial[order]), bounds(np.bincount(a.length_ranks[1]))
+    needs = _needs(a, b, need)
+    may_lack = np.where(needs < 0, -1, b.length_ranks[0][:, None, None] - needs)
+    lacking = np.empty((WORD + 2, ranked[0].shape[1]), np.uint64)
+    found_a, found_b = (np.empty(_PAIRS_AT_ONCE + len(a) + 1, np.int64) for _ in "ab")
     done = 0
     while done < len(b):
-        probes = b.mask, b.unmasked, b.initial, b.length_ranks[1]
-        done, found = _scan(*ranked, *probes, done, passed, passed.view(np.uint8), found_a, found_b)
+        done, found = _scan(*ranked, may_lack, b.mask, b.initial, b.length_ranks[1], done, lacking, found_a, found_b)
         yield order[found_a[:found]], found_b[:found].copy()
+
+
+def _bitmaps(masks: Array) -> Array:
+    """(64, words) For each bit, the masks that have it, 64 of them to a word."""
+    padded = np.append(masks, np.zeros(-len(masks) % WORD, np.uint64)).astype("<u8")
+    bits = np.unpackbits(padded.view(np.uint8).reshape(-1, 8).T.copy(), axis=0, bitorder="little")
+    return np.ascontiguousarray(np.packbits(bits, axis=1, bitorder="little")).view("<u8")
 
 
 def is_hopeful(a: Letters, b: Letters, need: Need, in_a: Array, in_b: Array) -> Array:
@@ -123,49 +130,73 @@ def _describe(starts: Array, points: Array, mask: Array, unmasked: Array, initia
             bit = _ONE << np.uint64(points[at] & 31)
             twice |= once & bit
             once |= bit
-        mask[row] = once | twice << np.uint64(32)
+        mask[row] = once | twice << _HALF
         unmasked[row] = starts[row + 1] - starts[row] - popcount(mask[row])
         for at in range(starts[row], min(starts[row] + 2, starts[row + 1])):
-            initial[row] = initial[row] * 1021 + points[at]
+            initial[row] |= _ONE << np.uint64((points[at] & 31) + 32 * (at - starts[row]))
 
 
 @kernel
 def _scan(
-    mask_a: Array,
-    initial_a: Array,
+    letters_a: Array,
+    initials_a: Array,
     by_length: Array,
-    needs: Array,
+    may_lack: Array,
     mask_b: Array,
-    unmasked_b: Array,
     initial_b: Array,
     length_b: Array,
     done: int,
-    words: Array,
-    passed: Array,
+    lacking: Array,
     found_a: Array,
     found_b: Array,
 ) -> tuple[int, int]:
+    """Each string of B against 64 of A at a time. `may_lack` is as `_needs`, but the letters of B's that A's may lack."""
     found = 0
     for j in range(done, len(mask_b)):
-        if found + len(mask_a) > len(found_a):
+        if found + by_length[-1] >= len(found_a):
             return j, found
-        mask, initial = mask_b[j], initial_b[j]
-        for length in range(len(by_length) - 1):
-            if needs[length_b[j], length, 1] < 0:
+        allowed, bits = may_lack[length_b[j]], popcount(mask_b[j])
+        most, first, stop = -1, by_length[-1], 0
+        for length in range(len(allowed)):
+            if allowed[length, 1] >= 0:
+                most, first, stop = max(most, allowed[length, 1]), min(first, by_length[length]), by_length[length + 1]
+        _count_lacking(letters_a, mask_b[j], min(most, bits), first >> 6, (stop + 63) >> 6, lacking)
+        second = initial_b[j] >> _HALF << _HALF
+        one, two = initials_a[_lowest_bit(initial_b[j]) & 63], initials_a[_lowest_bit(second or initial_b[j]) & 63]
+        for length in range(len(allowed)):
+            if allowed[length, 1] < 0:
                 continue
-            other, same = needs[length_b[j], length, 0] - unmasked_b[j], needs[length_b[j], length, 1] - unmasked_b[j]
-            # Unsigned indices and no branch, so that the loop compiles to vector instructions.
-            for i in range(np.uint64(by_length[length]), np.uint64(by_length[length + 1])):
-                passed[i] = popcount(mask_a[i] & mask) >= (same if initial_a[i] == initial else other)
-        for at in range(len(words)):
-            word = words[at]
-            if word:
-                words[at] = 0
+            other, same = lacking[max(min(allowed[length, 0], bits) + 1, 0)], lacking[min(allowed[length, 1], bits) + 1]
+            first, stop = by_length[length], by_length[length + 1]
+            for at in range(np.uint64(first >> 6), np.uint64((stop + 63) >> 6)):
+                word = other[at] | same[at] & one[at] & two[at]
                 while word:
-                    found_a[found], found_b[found] = 8 * at + (popcount((word - _ONE) & ~word) >> 3), j
-                    found += 1
+                    i = WORD * np.int64(at) + _lowest_bit(word)
+                    found_a[found], found_b[found] = i, j
+                    found += (first <= i) & (i < stop)
                     word &= word - _ONE
     return len(mask_b), found
+
+
+@subroutine
+def _count_lacking(letters_a: Array, mask: np.uint64, most: int, first: int, stop: int, lacking: Array) -> None:
+    """Make `lacking[k + 1]` the strings of A that lack at most k of the mask's bits, in the words from `first`."""
+    # Unsigned indices and no branch, so that the loops compile to vector instructions.
+    for k in range(most + 2):
+        for at in range(np.uint64(first), np.uint64(stop)):
+            lacking[k, at] = ~np.uint64(0) if k else np.uint64(0)
+    while mask:
+        has = letters_a[_lowest_bit(mask)]
+        for k in range(most + 1, 0, -1):
+            these, fewer = lacking[k], lacking[k - 1]
+            for at in range(np.uint64(first), np.uint64(stop)):
+                these[at] = these[at] & has[at] | fewer[at]
+        mask &= mask - _ONE
+
+
+@subroutine
+def _lowest_bit(word: np.uint64) -> int:
+    return int(popcount((word - _ONE) & ~word))
 
 
 @kernel
@@ -231,7 +262,7 @@ def _score(a: Array, b: Array, places: Array) -> float:
     if common == 0:
         return 0.0
     while used_a:
-        crossed += a[popcount((used_a - _ONE) & ~used_a)] != b[popcount((used_b - _ONE) & ~used_b)]
+        crossed += a[_lowest_bit(used_a)] != b[_lowest_bit(used_b)]
         used_a &= used_a - _ONE
         used_b &= used_b - _ONE
     jaro = (common / len(a) + common / len(b) + (common - crossed // 2) / common) / 3
