@@ -1,46 +1,55 @@
 """What passes between tasks: pieces of Arrow tables, each addressed to a task of a later stage."""
 
+import threading
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, fields
+from copy import copy
+from dataclasses import fields
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
 
-from sparklink.segments import Array, is_first, sorted_by
+from sparklink.segments import Array, batches, is_first, sorted_by
 
 PAYLOAD_BYTES = 1 << 20
 """Spark batches rows by their number, so no row may be large."""
 
-SPARSE = 3
-"""Less than one row in this many is taken in order first, and then rearranged within the processor's cache."""
-
 Columns = TypeVar("Columns")
 
 
-@dataclass(frozen=True)
-class Parcel:
-    """Rows for task number `task` of whichever stage reads `port`."""
+class _Taken:
+    """Some rows of a table. They are copied when they are first needed, and the table is then let go."""
 
-    port: str
-    task: int
-    source: pa.Table
-    rows: Array | None = None
-    """Which rows of `source`. They are copied only when they are needed."""
+    def __init__(self, table: pa.Table, rows: Array | None) -> None:
+        self._table, self._rows, self._lock = table, rows, threading.Lock()
+
+    def table(self) -> pa.Table:
+        with self._lock:
+            if self._rows is not None:
+                self._table, self._rows = self._table.take(self._rows), None
+        return self._table
+
+
+class Parcel:
+    """Rows for task number `task` of whichever stage reads `port`: all those of a table, or the given `rows`."""
+
+    def __init__(self, port: str, task: int, table: pa.Table, rows: Array | None = None) -> None:
+        self.port, self.task, self._taken, self._span = port, task, _Taken(table, rows), slice(None)
+
+    def part(self, task: int, start: int, stop: int) -> "Parcel":
+        """A stretch of its rows, for another task. All parts share one copy."""
+        part = copy(self)
+        part.task, part._span = task, slice(start, stop)
+        return part
 
     @property
     def table(self) -> pa.Table:
-        if self.rows is None:
-            return self.source
-        if len(self.rows) * SPARSE > len(self.source) or (self.rows[1:] >= self.rows[:-1]).all():
-            return self.source.take(self.rows)
-        order, back = sorted_by(self.rows, len(self.source)), np.empty(len(self.rows), np.int32)
-        back[order] = np.arange(len(order))
-        return self.source.take(self.rows[order]).take(back)
+        return self._taken.table()[self._span]
 
     def payloads(self) -> Iterator[bytes]:
         table = self.table
-        step = max(len(table) * PAYLOAD_BYTES // max(table.get_total_buffer_size(), 1), 1)
+        step = max(len(table) * PAYLOAD_BYTES // max(table.nbytes, 1), 1)
         for start in range(0, max(len(table), 1), step):
             sink = pa.BufferOutputStream()
             with pa.ipc.new_stream(sink, table.schema) as writer:
@@ -65,14 +74,21 @@ def gather(named: Iterable[tuple[str, pa.Table]]) -> Inbox:
 
 
 def scatter(port: str, table: pa.Table, tasks: Array, rows: Array | None = None) -> Iterator[Parcel]:
-    """Send each row of `table`, or each of `rows`, to its task."""
+    """Send each row of `table`, or each of `rows`, to its task.
+
+    The rows of neighbouring tasks are copied together, about a table's worth at a time. One pass then serves them all,
+    while the table is in the processor's cache.
+    """
     if not len(tasks):
         return
     order = sorted_by(tasks - tasks.min(), int(tasks.max() - tasks.min()) + 1)
-    starts = np.flatnonzero(is_first(tasks[order]))
-    chosen = (order if rows is None else rows[order]).astype(np.int32)
-    for task, some in zip(tasks[order[starts]].tolist(), np.split(chosen, starts[1:]), strict=True):
-        yield Parcel(port, task, table, some)
+    edges = np.append(np.flatnonzero(is_first(tasks[order])), len(order))
+    chosen, to = (order if rows is None else rows[order]).astype(np.int32), tasks[order[edges[:-1]]].tolist()
+    for some in batches(np.diff(edges), len(table)):
+        its = edges[some.start : some.stop + 1]
+        together = Parcel(port, 0, table, chosen[its[0] : its[-1]])
+        for task, (start, stop) in zip(to[some], pairwise((its - its[0]).tolist()), strict=True):
+            yield together.part(task, start, stop)
 
 
 def to_table(**columns: Any) -> pa.Table:
