@@ -4,15 +4,18 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numba.extending import register_jitable
 
-from sparklink.jit import kernel
+from sparklink.jit import eight_bytes, kernel, subroutine
 from sparklink.segments import Array
 
 MISSING = 0
 """The hash of a missing value; every other hash is odd."""
 _WORTH_COMPILING = 20_000
 """Words. For fewer, numpy's temporary arrays stay in the cache."""
+_WORD_BYTES = 7
+"""Text is hashed so many bytes at a time. The eighth of the first word holds its length."""
 
 
 @register_jitable
@@ -51,16 +54,25 @@ def text_buffers(text: pa.Array) -> tuple[Array, Array]:
     _, offsets, data = text.buffers()
     if not len(text):
         return np.zeros(1, np.int64), np.zeros(0, np.uint8)
-    starts = np.frombuffer(offsets, np.int32)[text.offset : text.offset + len(text) + 1].astype(np.int64)
-    return starts - starts[0], np.frombuffer(data or b"", np.uint8)[starts[0] : starts[-1]].copy()
+    starts = np.frombuffer(offsets, np.int32)[text.offset : text.offset + len(text) + 1]
+    return np.subtract(starts, starts[0], dtype=np.int64), np.frombuffer(data or b"", np.uint8)[starts[0] : starts[-1]]
+
+
+def hash_text(text: pa.Array, letters: int = 2**31) -> Array:
+    """A signed hash of each text's first letters; `MISSING` for an empty one."""
+    starts, data = text_buffers(text)
+    if letters < len(data) and data.max() >= 128:  # A letter may take several bytes.
+        return hash_text(pc.utf8_slice_codeunits(text, 0, letters))
+    hashes = np.empty(len(text), dtype=np.uint64)
+    padded = np.append(data, np.zeros(2 * _WORD_BYTES + 1, np.uint8))  # Two whole words are read, even at the end.
+    _hash_text(starts, padded, letters, hashes)
+    return hashes.view(np.int64)
 
 
 def hash_values(values: pa.Array) -> Array:
     """A signed hash of each text or number; `MISSING` for empty text and NaN."""
     if pa.types.is_string(values.type):
-        hashes = np.empty(len(values), dtype=np.uint64)
-        _hash_text(*text_buffers(values), hashes)
-        return hashes.view(np.int64)
+        return hash_text(values)
     numbers = values.to_numpy(zero_copy_only=False) + 0.0  # -0.0 becomes 0.0
     return np.where(np.isnan(numbers), MISSING, mix(numbers.view(np.int64)).view(np.int64) | 1)
 
@@ -80,12 +92,19 @@ def _scramble_all(words: Array) -> None:
 
 
 @kernel
-def _hash_text(starts: Array, data: Array, hashes: Array) -> None:
+def _hash_text(starts: Array, data: Array, most_bytes: int, hashes: Array) -> None:
+    """Texts of one word and of two take the same path, since a branch on the length would often be mispredicted."""
     for row in range(len(hashes)):
-        state, word, filled = np.uint64(starts[row + 1] - starts[row]) << np.uint64(56), np.uint64(0), 0
-        for at in range(starts[row], starts[row + 1]):
-            word = word << np.uint64(8) | np.uint64(data[at])
-            filled += 1
-            if filled == 7:
-                state, word, filled = scramble(state ^ word), np.uint64(0), 0
-        hashes[row] = scramble(state ^ word) | np.uint64(1) if starts[row + 1] > starts[row] else np.uint64(MISSING)
+        at, size = starts[row], min(starts[row + 1] - starts[row], most_bytes)
+        state, left = np.uint64(size) << np.uint64(56), size
+        while left >= 2 * _WORD_BYTES:
+            state, at, left = scramble(state ^ _word(data, at, left)), at + _WORD_BYTES, left - _WORD_BYTES
+        state = scramble(state ^ _word(data, at, left))
+        longer = scramble(state ^ _word(data, at + _WORD_BYTES, max(left - _WORD_BYTES, 0)))
+        hashes[row] = (longer if left >= _WORD_BYTES else state) | np.uint64(1) if size else np.uint64(MISSING)
+
+
+@subroutine
+def _word(data: Array, at: int, size: int) -> np.uint64:
+    """Up to `_WORD_BYTES` bytes as a number."""
+    return eight_bytes(data, at) >> np.uint64(8) >> np.uint64(8 * max(_WORD_BYTES - size, 0))

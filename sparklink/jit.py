@@ -1,6 +1,7 @@
 """Compilation of the loops that numpy cannot vectorise."""
 
 import os
+import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
@@ -74,3 +75,15 @@ def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
 def popcount(context: Any, word: Any) -> Any:
     """The number of set bits in a 64-bit word, inside a kernel."""
     return numba.int64(numba.uint64), lambda _context, builder, _signature, args: builder.ctpop(args[0])
+
+
+@intrinsic
+def eight_bytes(context: Any, data: Any, at: Any) -> Any:
+    """The bytes from `data[at]` as one word, the first of them highest, inside a kernel."""
+
+    def load(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first = builder.gep(context.make_array(data)(context, builder, args[0]).data, [args[1]])
+        word = builder.load(builder.bitcast(first, context.get_value_type(numba.uint64).as_pointer()), align=1)
+        return builder.bswap(word) if sys.byteorder == "little" else word
+
+    return numba.uint64(data, numba.int64), load

@@ -15,7 +15,7 @@ from sparklink.compare.chunk import Condition, Keys
 from sparklink.compare.comparators.base import TOLERANCE, Columns
 from sparklink.compare.ngrams import SKETCHES, Terms
 from sparklink.compare.phonetic import Scheme, phonetic_codes
-from sparklink.hashing import MISSING, combine, hash_values, mix
+from sparklink.hashing import MISSING, combine, hash_text, hash_values, mix
 from sparklink.options import Options
 from sparklink.records.cleaning.columns import clean_listed, spelled
 from sparklink.records.cleaning.text import map_distinct
@@ -63,6 +63,11 @@ class KeyOptions(Options):
     def ways(self) -> list[str]:
         return [way for way in (*_TEXT_KEYS, "window") if getattr(self, way)]
 
+    @property
+    def letters(self) -> int:
+        """How many first letters it takes; 0 if it is of another kind."""
+        return self.prefix or int(self.initial)
+
     def __str__(self) -> str:
         name = "/".join(self.column)
         if not self.ways:
@@ -104,8 +109,8 @@ class Key:
     def values(self, records: pa.Table) -> pa.Array:
         """What two records must share; missing where the column is."""
         values, options = self.input.of(records), self.options
-        if options.prefix or options.initial:
-            return pc.utf8_slice_codeunits(values, 0, options.prefix or 1)
+        if options.letters:
+            return pc.utf8_slice_codeunits(values, 0, options.letters)
         if options.sketch:
             return pa.array(self.terms(records).sketches[options.sketch - 1])
         if options.phonetic:
@@ -180,16 +185,19 @@ class KeyReader:
 
     def _hash(self, key: Key) -> Array:
         if key not in self._hashes:
-            values = self._values(key)
-            self._hashes[key] = is_present(values).astype(np.int64) if key.options.window else hash_values(values)
+            self._hashes[key] = self._hash_anew(key)
         return self._hashes[key]
 
-    def _values(self, key: Key) -> pa.Array:
+    def _hash_anew(self, key: Key) -> Array:
+        if key.options.window:
+            return is_present(key.values(self.records)).astype(np.int64)
+        if key.options.letters:
+            return hash_text(key.input.of(self.records), key.options.letters)
         if not key.options.sketch:
-            return key.values(self.records)
+            return hash_values(key.values(self.records))
         if key.input not in self._sketches:  # One pass over a text gives all its sketches.
             self._sketches[key.input] = key.terms(self.records).sketches
-        return pa.array(self._sketches[key.input][key.options.sketch - 1])
+        return hash_values(pa.array(self._sketches[key.input][key.options.sketch - 1]))
 
 
 def condition(rule: Rule, a: KeyReader, b: KeyReader) -> Condition:
