@@ -9,14 +9,14 @@ import pyarrow as pa
 from sparklink.analysis.input_records import written
 from sparklink.analysis.linkage import Linkage
 from sparklink.analysis.parts import ToDeal, key_of, readable
-from sparklink.engines.base import PARTITION_SHIFT, Engine, row_numbers
+from sparklink.engines.base import PARTITION_SHIFT, Engine, row_numbers, rows_before_partitions
 from sparklink.engines.parcels import Parcel, column
 from sparklink.errors import InputError
 from sparklink.pipeline.data.known import record_keys
 from sparklink.pipeline.data.shards import report
 from sparklink.records.formats.sources import Source
 from sparklink.records.inputs import of_file
-from sparklink.segments import Array, bounds, sum_by
+from sparklink.segments import Array
 
 
 def carried_values(linkage: Linkage, name: str) -> ToDeal:
@@ -38,7 +38,7 @@ def input_values(engine: Engine, linkage: Linkage, file: int, source: Source, na
     partition, rows = (column(sizes, one) if sizes else np.zeros(1, np.int64) for one in ("partition", "rows"))
     if rows.sum() != linkage.counts[own]:
         raise InputError(f"{source.label} is not the file that was linked: it has {rows.sum():,} records")
-    return ToDeal(source, [wanted], partial(_by_number, own, bounds(sum_by(partition, rows, partition.max() + 1))))
+    return ToDeal(source, [wanted], partial(_by_number, own, rows_before_partitions(partition, rows)))
 
 
 def _size(task: int, batch: pa.Table, position: Array) -> Iterator[Parcel]:

@@ -14,7 +14,7 @@ import pyarrow as pa
 from sparklink.engines.identity import digest
 from sparklink.engines.parcels import Inbox, Parcel
 from sparklink.records.formats.sources import LocalSource, Source
-from sparklink.segments import Array
+from sparklink.segments import Array, bounds, sum_by
 
 Task = Callable[[int, Inbox], Iterable[Parcel]]
 """A stage's function: a module's own, with its settings bound by `functools.partial`."""
@@ -187,9 +187,16 @@ def scan_piece(
     return (parcel for batch in batches_of(source, columns, number, piece) for parcel in function(*batch))
 
 
+def rows_before_partitions(partition: Array, rows: Array) -> Array:
+    """For `row_numbers`, from each batch's partition and its number of rows."""
+    return bounds(sum_by(partition, rows, partition.max() + 1))
+
+
 def row_numbers(rows_before: Mapping[int, int] | Array, position: Array) -> Array:
-    """From the positions of one batch, given the rows before each partition."""
-    return rows_before[int(position[0]) >> PARTITION_SHIFT] + (position & (1 << PARTITION_SHIFT) - 1)
+    """From positions, given the rows before each partition. With a mapping, they must be of one partition."""
+    partition = position >> PARTITION_SHIFT
+    before = rows_before[int(partition[0])] if isinstance(rows_before, Mapping) else rows_before[partition]
+    return before + (position & (1 << PARTITION_SHIFT) - 1)
 
 
 def scan_task(partition: int, batch: int) -> int:

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparklink import hashing
-from sparklink.engines.base import PARTITION_SHIFT, Engine, Stage, piecewise
+from sparklink.engines.base import PARTITION_SHIFT, Engine, Stage, piecewise, row_numbers, rows_before_partitions
 from sparklink.engines.identity import digest
 from sparklink.engines.parcels import Inbox, Parcel, column, scatter
 from sparklink.errors import InputError, unknown
@@ -27,7 +27,7 @@ from sparklink.records.formats.sources import Source, loosely
 from sparklink.records.formats.spark_frames import SparkSource
 from sparklink.records.inputs import FILE, Input, is_present, of_file
 from sparklink.records.origins import columns_in
-from sparklink.segments import Array, bounds, is_first, sum_by
+from sparklink.segments import Array, is_first
 from sparklink.spec.job import Job
 from sparklink.spec.passes import inputs_of, passes_of
 
@@ -195,8 +195,7 @@ def _shard(
     partition, rows = (column(tallies["tally"], name) for name in ("partition", "rows"))
     count = int(rows.sum())
     shards = range(first, first + max(-(-count // SHARD_RECORDS), 1 + (count >= 2000)))
-    rows_before = bounds(sum_by(partition, rows, partition.max() + 1))
-    deal = partial(_deal, reading, seconds, shards, rows_before)
+    deal = partial(_deal, reading, seconds, shards, rows_before_partitions(partition, rows))
     dealt = engine.defer("read", deal, {"rows": batches["rows"]}, min(len(rows), 2 * len(shards)))
     stage = engine.run("read", partial(_number, reading, count), {"rows": dealt["rows"]}, len(shards))
     engine.release(batches)
@@ -230,10 +229,7 @@ def _deal(
         second = columns.pop(_SECOND + wanted.name, None)
         columns[wanted.name] = second if is_second else columns[wanted.name]
     if not reading.id_column:
-        position = columns[ID].to_numpy()
-        columns[ID] = pa.chunked_array(
-            [rows_before[position >> PARTITION_SHIFT] + (position & (1 << PARTITION_SHIFT) - 1)]
-        )
+        columns[ID] = pa.chunked_array([row_numbers(rows_before, columns[ID].to_numpy())])
     hashes = hashing.hash_values(_id_text(reading, columns[ID].combine_chunks()))
     yield from scatter("rows", pa.table(columns | {"hash": hashes}), shard_of_id(hashes, shards))
 
