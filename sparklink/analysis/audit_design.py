@@ -8,8 +8,8 @@ import pandas as pd
 
 from sparklink.analysis.frames import near_pairs, pairs_in_entities, some_candidates
 from sparklink.analysis.input_records import InputRecords
+from sparklink.analysis.keys import hashes_of
 from sparklink.analysis.linkage import Linkage
-from sparklink.analysis.lookup import hashes_of
 from sparklink.analysis.tickets import TICKET, Ticket, draw_of
 from sparklink.errors import InputError
 from sparklink.segments import Array, sum_by

@@ -10,6 +10,7 @@ import pyarrow as pa
 from scipy.special import logit
 
 from sparklink.analysis.input_records import InputRecords
+from sparklink.analysis.keys import source_in
 from sparklink.analysis.linkage import Linkage
 from sparklink.analysis.lookup import candidates_of, entities_of, named
 from sparklink.analysis.teaching import prior_log_odds
@@ -46,7 +47,7 @@ def explain(
     is_own = pairs["a"].isin(keys) & pairs["b"].isin(keys)
     others = pairs[~is_own][:RIVALS].reset_index(drop=True)
     rivals = named(linkage, others).join(others[["probability", "decision"]]).to_dict("records")
-    files = keys[0].partition(":")[0], keys[1].partition(":")[0]
+    files = source_in(keys[0]), source_in(keys[1])
     if is_own.any():
         pair = pairs[is_own].to_dict("records")[0]
         said = {"link": "Linked", "review": "Left for review", "non-link": "Not linked"}[pair["decision"]]

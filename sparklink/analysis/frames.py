@@ -11,8 +11,9 @@ import pandas as pd
 import pyarrow as pa
 
 from sparklink.analysis.input_records import InputRecords
+from sparklink.analysis.keys import hashes_of, source_in
 from sparklink.analysis.linkage import Linkage, text_of
-from sparklink.analysis.lookup import candidates_of, candidates_where, entities_of, hashes_of, members_of, sample_of
+from sparklink.analysis.lookup import candidates_of, candidates_where, entities_of, members_of, sample_of
 from sparklink.analysis.neighbours import nearest
 from sparklink.engines.parcels import column
 from sparklink.hashing import uniform
@@ -69,8 +70,8 @@ def _with_members(entity: pd.Series, members: pd.DataFrame) -> pd.DataFrame:
 
 def _each_once(pairs: pd.DataFrame) -> pd.DataFrame:
     """With the earlier file's record first. A pair that was reached from both ends has the mass of both."""
-    file_a, file_b = (pairs[end].map(lambda key: key.index(":")) for end in "ab")  # z comes before aa.
-    turned = (file_a > file_b) | ((file_a == file_b) & (pairs["a"] > pairs["b"]))
+    letters_a, letters_b = (pairs[end].map(source_in).map(len) for end in "ab")  # The file z comes before aa.
+    turned = (letters_a > letters_b) | ((letters_a == letters_b) & (pairs["a"] > pairs["b"]))
     pairs = pairs.assign(a=pairs["a"].mask(turned, pairs["b"]), b=pairs["b"].mask(turned, pairs["a"]))
     return pairs.groupby(["a", "b"], as_index=False).agg(dict.fromkeys(pairs.columns[2:], "max") | {"mass": "sum"})
 
@@ -86,7 +87,7 @@ def near_pairs(records: InputRecords) -> pd.DataFrame:
     queries = np.clip(SEARCHED_PAIRS / sum(linkage.counts[linkage.sources[k]] for k in searched), *QUERIES)
     share = min(queries / sum(linkage.counts[name] for name in own), 1)
     sample = sample_of(linkage, share)
-    sample = sample[[key.partition(":")[0] in own for key in sample.index]]
+    sample = sample[[source_in(key) in own for key in sample.index]]
     pairs = (_near_entities if linkage.is_clustered else _near_records)(records, sample, searched)
     listed = candidates_of(linkage, sample.index)
     if not linkage.is_clustered:  # Entities bring in all their members already.
@@ -125,5 +126,5 @@ def _near_entities(records: InputRecords, sample: pd.Series, files: Sequence[int
     pairs = _with_members(found.set_index("a")["entity"], members).merge(found, on=["a", "entity"])
     pairs["mass"] = pairs["size"] / pairs.groupby(["a", "entity"])["b"].transform("size")
     pairs["mass"] /= np.where(pairs["size"] == pairs["own"], 2, 1)
-    file_a, file_b = (pairs[end].map(lambda key: key.partition(":")[0]) for end in "ab")
+    file_a, file_b = (pairs[end].map(source_in) for end in "ab")
     return pairs.loc[(file_a != file_b) | file_a.isin(linkage.job.duplicates), ["a", "b", "mass", "cosine"]]

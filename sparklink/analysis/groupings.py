@@ -7,8 +7,9 @@ import numpy as np
 import pyarrow as pa
 
 from sparklink.analysis.input_records import written
+from sparklink.analysis.keys import key_of
 from sparklink.analysis.linkage import Linkage
-from sparklink.analysis.parts import ToDeal, key_of, readable
+from sparklink.analysis.parts import ToDeal, readable
 from sparklink.engines.base import PARTITION_SHIFT, Engine, row_numbers, rows_before_partitions
 from sparklink.engines.parcels import Parcel, column
 from sparklink.errors import InputError

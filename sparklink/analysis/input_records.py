@@ -8,8 +8,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from sparklink.analysis.keys import Keys, id_in, is_among, key_array, luck_of
 from sparklink.analysis.linkage import Linkage
-from sparklink.analysis.lookup import Keys, is_among, key_array, luck_of
 from sparklink.engines.base import Unwatched
 from sparklink.engines.local import LocalEngine
 from sparklink.engines.sifting import ROW, Sieve, sift
@@ -80,7 +80,7 @@ class InputRecords:
         if ends and had & ends != {f"{name}:{count - 1}"}:
             raise InputError(f"{label} is not the file that was linked: it does not have {count:,} records")
         if gone := own - had:
-            raise InputError(f"{label} is not the file that was linked: it has no id {min(gone).partition(':')[2]!r}")
+            raise InputError(f"{label} is not the file that was linked: it has no id {id_in(min(gone))!r}")
         return found
 
     def origins(self, file: int) -> dict[str, Origin]:

@@ -8,8 +8,8 @@ import pandas as pd
 import pyarrow as pa
 
 from sparklink.analysis.input_records import KEY, InputRecords
+from sparklink.analysis.keys import key_of
 from sparklink.analysis.linkage import Linkage
-from sparklink.analysis.parts import key_of
 from sparklink.analysis.variables import Spelling
 from sparklink.engines.parcels import column, with_columns
 from sparklink.engines.sifting import sift

@@ -1,4 +1,4 @@
-"""Looking a few records or pairs up in a result of any size. A record goes by its `record_keys`, such as "a:17"."""
+"""Looking a few records or pairs up in a result of any size. Records go by their `keys`."""
 
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
@@ -6,13 +6,13 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
+from sparklink.analysis.keys import Keys, end_keys, id_in, is_among, key_array, luck_of, source_in
 from sparklink.analysis.linkage import Linkage
-from sparklink.engines.parcels import column
+from sparklink.engines.parcels import column, with_columns
 from sparklink.engines.sifting import Sieve, sift
 from sparklink.hashing import hash_values, uniform
-from sparklink.pipeline.data.known import pair_hashes, record_keys
+from sparklink.pipeline.data.known import record_keys
 from sparklink.pipeline.data.shards import HOUSEHOLD
 from sparklink.pipeline.data.tables import LEVEL
 from sparklink.pipeline.deciding.household_links import household_ids
@@ -20,35 +20,21 @@ from sparklink.records.cleaning.raw import as_text
 from sparklink.records.inputs import is_present
 from sparklink.segments import Array, ranks, sum_by
 
-Keys = Collection[str]
-
 _OF_A_PAIR = ("probability", "decision", "weight", "household_weight", "tie", "known", "follows", "pass")
-
-
-def key_array(keys: Keys) -> pa.Array:
-    return pa.array(list(keys), pa.string())
-
-
-def is_among(keys: pa.Array, wanted: pa.Array) -> Array:
-    return pc.is_in(keys, wanted).to_numpy(zero_copy_only=False)
-
-
-def hashes_of(pairs: pd.DataFrame) -> Array:
-    """The `pair_hashes` of a table with the keys `a` and `b`."""
-    return pair_hashes(key_array(pairs["a"]), key_array(pairs["b"]))
+_OF_AN_END = ("id_", "source_")
 
 
 def named(linkage: Linkage, pairs: pd.DataFrame) -> pd.DataFrame:
     """Pairs as the result's tables name them."""
-    ids = {f"id_{end}": [key.partition(":")[2] for key in pairs[end]] for end in "ab"}
-    sources = {f"source_{end}": [key.partition(":")[0] for key in pairs[end]] for end in "ab"}
+    ids = {f"id_{end}": list(map(id_in, pairs[end])) for end in "ab"}
+    sources = {f"source_{end}": list(map(source_in, pairs[end])) for end in "ab"}
     return pd.DataFrame(ids | (sources if linkage.is_clustered else {}), dtype=object)
 
 
 def candidates_where(linkage: Linkage, wanted: Callable[[pa.Table], Array], thin: Sieve | None = None) -> pd.DataFrame:
     """Some candidates, with the keys `a` and `b` in place of their ids. `wanted` and `thin` see them so too."""
     source = linkage.contents.source("candidates")
-    columns = [name for name in source.columns if name in _OF_A_PAIR or name.startswith(("id_", "source_", LEVEL))]
+    columns = [name for name in source.columns if name in _OF_A_PAIR or name.startswith((*_OF_AN_END, LEVEL))]
     found = sift(source, columns, partial(_sift_pairs, linkage.sources, wanted), thin=thin)
     if found is None:
         kinds = {"probability": float, "weight": float, "tie": bool, "known": bool, "follows": bool}
@@ -57,10 +43,9 @@ def candidates_where(linkage: Linkage, wanted: Callable[[pa.Table], Array], thin
 
 
 def _sift_pairs(sources: list[str], wanted: Callable[[pa.Table], Array], batch: pa.Table) -> pa.Table:
-    columns = {name: batch[name].combine_chunks() for name in batch.column_names}
-    for end, usual in zip("ab", (sources[0], sources[-1]), strict=True):
-        columns[end] = record_keys(columns.pop(f"source_{end}", usual), columns.pop(f"id_{end}"))
-    pairs = pa.table(columns)
+    a, b = end_keys(sources, batch)
+    others = [name for name in batch.column_names if not name.startswith(_OF_AN_END)]
+    pairs = with_columns(batch.select(others), a=a, b=b)
     return pairs.filter(wanted(pairs))
 
 
@@ -97,11 +82,6 @@ def entities_of(linkage: Linkage, keys: Keys, by: str = "entity") -> pd.Series:
 
 def _with_value(name: str, wanted: pa.Array, records: pa.Table) -> pa.Table:
     return records.filter(is_among(records[name].combine_chunks(), wanted))
-
-
-def luck_of(keys: pa.Array) -> Array:
-    """Each record's place in (0, 1), in one random order. A sample is the records below some bound."""
-    return uniform(hash_values(keys))
 
 
 def sample_of(linkage: Linkage, share: float) -> pd.Series:

@@ -11,12 +11,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from sparklink.analysis.keys import end_keys, key_of
 from sparklink.analysis.linkage import Linkage
 from sparklink.engines.base import Engine, Port, piecewise
 from sparklink.engines.parcels import Inbox, Parcel, scatter, to_table
 from sparklink.engines.sifting import ROW, sift
 from sparklink.hashing import bucket, hash_values
-from sparklink.pipeline.data.known import record_keys
 from sparklink.pipeline.data.shards import SHARD_SHIFT, shard_of
 from sparklink.pipeline.deciding.components import regrouped
 from sparklink.records.cleaning.raw import as_text
@@ -53,10 +53,6 @@ def readable(engine: Engine, source: Source, columns: Sequence[str]) -> Source:
 
 def _all_of(batch: pa.Table) -> pa.Table:
     return batch
-
-
-def key_of(source: pa.ChunkedArray | str, ids: pa.ChunkedArray) -> pa.Array:
-    return record_keys(source if isinstance(source, str) else as_text(source.combine_chunks()), ids.combine_chunks())
 
 
 @dataclass(frozen=True)
@@ -113,8 +109,7 @@ def _records(by_entity: bool, batch: pa.Table, position: Array) -> tuple[pa.Tabl
 
 
 def _pairs(sources: list[str], batch: pa.Table, position: Array) -> tuple[pa.Table, list[pa.Array]]:
-    files = (batch["source_a"], batch["source_b"]) if "source_a" in batch.column_names else (sources[0], sources[-1])
-    return batch, [key_of(file, batch[f"id_{end}"]) for file, end in zip(files, "ab", strict=True)]
+    return batch, end_keys(sources, batch)
 
 
 def _deal(prepare: Prepare, shards: int, task: int, batch: pa.Table, position: Array) -> Iterator[Parcel]:
@@ -160,7 +155,7 @@ class ResultPart(Linkage):
 
     def ends(self, pairs: pa.Table) -> tuple[Array, Array]:
         """The rows of both records of each pair in one of the result's tables."""
-        a, b = np.split(self.find(pa.concat_arrays(_pairs(self.sources, pairs, np.zeros(0))[1])), 2)
+        a, b = np.split(self.find(pa.concat_arrays(end_keys(self.sources, pairs))), 2)
         return a, b
 
     def pairs(self, a: Array, b: Array) -> dict[str, pa.Array]:

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import logit
 
+from sparklink.analysis.keys import key_of
 from sparklink.analysis.linkage import Linkage
-from sparklink.analysis.parts import Cutting, ResultPart, key_of
+from sparklink.analysis.parts import Cutting, ResultPart
 from sparklink.decide import losses, verdicts
 from sparklink.decide.clustering import Groups, cluster, components_of, entities_at, evidence_of, file_bits
 from sparklink.decide.coverage import count_combinations, count_linked, name_combinations

@@ -8,8 +8,9 @@ import pandas as pd
 import pyarrow as pa
 
 from sparklink.analysis.frames import some_candidates
+from sparklink.analysis.keys import Keys
 from sparklink.analysis.linkage import Linkage, text_of
-from sparklink.analysis.lookup import Keys, candidates_of, candidates_where, entities_of, members_of, named
+from sparklink.analysis.lookup import candidates_of, candidates_where, entities_of, members_of, named
 from sparklink.analysis.tickets import TICKET
 from sparklink.engines.parcels import column
 from sparklink.pipeline.data.shards import HOUSEHOLD

@@ -12,8 +12,8 @@ from scipy.special import expit
 
 from sparklink.analysis.frames import near_pairs, some_candidates
 from sparklink.analysis.input_records import InputRecords
+from sparklink.analysis.keys import hashes_of, source_in
 from sparklink.analysis.linkage import Linkage
-from sparklink.analysis.lookup import hashes_of
 from sparklink.compare.cells import PruningRule
 from sparklink.compare.comparators.custom import FunctionNotSaved
 from sparklink.compare.fields import PairScorer
@@ -69,7 +69,7 @@ class Teacher:
         with suppress(FunctionNotSaved):
             pairs = pd.concat([pairs, _written_off(records, taught)], ignore_index=True)
         pairs = pairs.assign(pair=hashes_of(pairs), log_odds=np.nan)
-        files = pd.Series([x.partition(":")[0] + " " + y.partition(":")[0] for x, y in pairs[["a", "b"]].to_numpy()])
+        files = pd.Series([f"{source_in(x)} {source_in(y)}" for x, y in pairs[["a", "b"]].to_numpy()])
         for both, rows in files.groupby(files).indices.items():
             pairs.iloc[rows, pairs.columns.get_loc("log_odds")] = _log_odds(linkage, both.split(), pairs.iloc[rows])
         pairs["log_odds"] = taught.undone(pairs["pattern"].to_numpy(), pairs["log_odds"].to_numpy())

@@ -10,8 +10,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from sparklink.analysis.keys import key_of
 from sparklink.analysis.linkage import Linkage, text_of
-from sparklink.analysis.parts import ResultPart, ToDeal, key_of
+from sparklink.analysis.parts import ResultPart, ToDeal
 from sparklink.engines.sifting import sift
 from sparklink.errors import InputError
 from sparklink.pipeline.reading.known_sheet import is_spreadsheet, verdicts_in

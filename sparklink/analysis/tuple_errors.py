@@ -7,8 +7,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from sparklink.analysis.keys import key_of
 from sparklink.analysis.linkage import Linkage
-from sparklink.analysis.parts import ResultPart, ToDeal, key_of
+from sparklink.analysis.parts import ResultPart, ToDeal
 from sparklink.analysis.truth import Truth, pair_ends
 from sparklink.compare.partitions import Partitions
 from sparklink.decide.clustering import components_of

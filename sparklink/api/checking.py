@@ -13,8 +13,8 @@ from sparklink.analysis.audit_design import draw_audit
 from sparklink.analysis.audit_estimates import read_audit
 from sparklink.analysis.evaluation import Scores, judge
 from sparklink.analysis.groupings import carried_values, input_values
+from sparklink.analysis.keys import hashes_of
 from sparklink.analysis.linkage import Linkage
-from sparklink.analysis.lookup import hashes_of
 from sparklink.analysis.parts import ToDeal
 from sparklink.analysis.questions import USUAL_LIMITS, AuditSample, Questions, TeachingRounds, UndecidedPairs
 from sparklink.analysis.review import undecided

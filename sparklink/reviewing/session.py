@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sparklink.analysis.lookup import hashes_of
+from sparklink.analysis.keys import hashes_of, id_in, source_in
 from sparklink.analysis.questions import Questions
 from sparklink.analysis.review import keys_in, related, side_by_side
 from sparklink.analysis.tickets import TICKET
@@ -83,8 +83,8 @@ class ReviewSession:
         others = {key: list(zip(its["other"], its["how"], strict=True)) for key, its in by_key}
 
         def record(key: str, values: Sequence[str]) -> dict[str, Any]:
-            source, _, name = key.partition(":")
-            return {"name": f"{name} in {source}" if len(self._linkage.sources) > 1 else name, "values": list(values)}
+            name = f"{id_in(key)} in {source_in(key)}" if len(self._linkage.sources) > 1 else id_in(key)
+            return {"name": name, "values": list(values)}
 
         def around(key: str, pair: Sequence[str]) -> list[dict[str, Any]]:
             """An audit must not show which records the model put together."""
