@@ -79,7 +79,7 @@ def _summary(linkage: Linkage, told: Inbox) -> dict[str, Any]:
             "coverage": old["coverage"] | {"entities": counts},
             "linked_records": dict(zip(linkage.sources, column(sums, "linked").sum(axis=0).tolist(), strict=True)),
             "warnings": [text for text in old["warnings"] if not text.startswith(DOUBTS)]
-            + ([] if "batch" in old and not decisions.count else doubts(decisions, len(linkage.sources))),
+            + doubts(decisions, len(linkage.sources), is_batch="batch" in old),
             "passes": [one | ({"links": links[one["pass"]]} if "links" in one else {}) for one in old["passes"]],
         }
     )

@@ -31,12 +31,8 @@ def summarise(
     engine: Engine, request: Request, files: Sequence[File], outcome: Outcome, warnings: list[str], seconds: float
 ) -> dict[str, Any]:
     decisions, passes, records = outcome.decisions, outcome.passes, {file.source: file.count for file in files}
-    usual = request.earlier and not decisions.count  # A batch may well be all new people.
-    warnings = list(
-        dict.fromkeys(
-            list(request.warnings) + warnings + outcome.warnings + ([] if usual else doubts(decisions, len(files)))
-        )
-    )
+    doubted = doubts(decisions, len(files), is_batch=request.earlier is not None)
+    warnings = list(dict.fromkeys([*request.warnings, *warnings, *outcome.warnings, *doubted]))
     rng = np.random.default_rng(request.seed)
     return {
         "format_version": FORMAT_VERSION,
@@ -88,8 +84,10 @@ def describe_inputs(sources: Sequence[Source]) -> dict[str, Any]:
     }
 
 
-def doubts(decisions: Decisions, files: int) -> list[str]:
+def doubts(decisions: Decisions, files: int, *, is_batch: bool) -> list[str]:
     """The warning, if any, that the decisions call for. It starts with one of `DOUBTS`."""
+    if is_batch and not decisions.count:  # It may well be all new people.
+        return []
     cause = "The files may have nobody in common" if files > 1 else "The file may have no duplicates"
     warning = f"{DOUBTS[bool(decisions.count)]} {cause}, or the fields may say too little."
     return [warning] if decisions.expected_right <= DOUBTFUL_PRECISION * decisions.count else []
