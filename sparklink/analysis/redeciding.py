@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from scipy.special import logit
 
 from sparklink.analysis.keys import key_of
@@ -29,6 +30,9 @@ from sparklink.spec.loading import stored_job
 from sparklink.spec.passes import passes_of
 from sparklink.store.contents import Contents
 
+_WON = "won its assignment"
+"""A column of the candidates, where the look for a false discovery rate has solved the assignment already."""
+
 
 @dataclass(frozen=True)
 class _Redeciding:
@@ -37,7 +41,7 @@ class _Redeciding:
 
 
 def decide_again(engine: Engine, linkage: Linkage, how: dict[str, Any]) -> Contents:
-    """`how` is the job's `decide`, but for its `min_probability`."""
+    """`how` takes the place of the job's `decide`, which keeps only its `min_probability`."""
     contents, is_batch = linkage.contents, "batch" in linkage.contents.summary
     if "tuples" in contents.tables or (is_batch and "batch" not in contents.tables):
         raise InputError(
@@ -53,6 +57,7 @@ def decide_again(engine: Engine, linkage: Linkage, how: dict[str, Any]) -> Conte
     if config.decision.fdr:
         stage = engine.run("decide", partial(_contenders, config), inputs, cutting.tasks)
         contenders = histogram_in(engine.collect(stage, "tally")["tally"], "probabilities")
+        inputs |= {} if linkage.is_clustered else {"candidates": stage["candidates"]}
     stage = engine.run("decide", partial(_decide, config, contenders), inputs, cutting.tasks)
 
     schemas = {name: cutting.facts.schema(name) for name in (*read, "links")} | ({"merges": MERGES} if is_batch else {})
@@ -89,14 +94,23 @@ def _contenders(config: _Redeciding, task: int, inbox: Inbox) -> Iterator[Parcel
     """A false discovery rate is of all parts together, so it needs a look at them first."""
     part = config.cutting.part(inbox)
     probability = column(part.candidates, "probability")
-    if not part.is_clustered:
-        probability = probability[_winners(part, config.decision, *_chosen_and_chooser(part))]
+    if not part.is_clustered and "candidates" in inbox:
+        won = _winners(part, config.decision, *_chosen_and_chooser(part))
+        probability = probability[won]
+        yield Parcel("candidates", task, inbox["candidates"].append_column(_WON, pa.array(won)))
     yield report("tally", probabilities=losses.histogram(probability).ravel())
 
 
 def _decide(config: _Redeciding, contenders: Array, task: int, inbox: Inbox) -> Iterator[Parcel]:
+    won = None
+    if "candidates" in inbox and _WON in inbox["candidates"].column_names:
+        won = column(inbox["candidates"], _WON)
+        inbox = {**inbox, "candidates": inbox["candidates"].drop_columns([_WON])}
     part = config.cutting.part(inbox)
-    group, found = (_cluster if part.is_clustered else _assign)(part, config.decision, contenders)
+    if part.is_clustered:
+        group, found = _cluster(part, config.decision, contenders)
+    else:
+        group, found = _assign(part, config.decision, contenders, won)
     pairs, earlier = with_decisions(part.candidates, found.link, found.review), _earlier(part)
     unused = part.contents.summary["next_entity"]
     entity = _keep_ids(column(part.entities, "entity"), earlier, group, unused + task, config.cutting.tasks)
@@ -132,11 +146,13 @@ def _winners(part: ResultPart, decision: losses.Decision, a: Array, b: Array) ->
     return won
 
 
-def _assign(part: ResultPart, decision: losses.Decision, contenders: Array) -> tuple[Array, verdicts.Verdicts]:
+def _assign(
+    part: ResultPart, decision: losses.Decision, contenders: Array, won: Array | None
+) -> tuple[Array, verdicts.Verdicts]:
     """Each record's group, and whether each pair is a link, or for review."""
     probability, no_match = (column(part.candidates, name) for name in ("probability", "no_match"))
     (a, b), lowest = _chosen_and_chooser(part), losses.lowest_bin(contenders, decision.fdr) if decision.fdr else 0
-    won = _winners(part, decision, a, b)
+    won = _winners(part, decision, a, b) if won is None else won
     found = verdicts.of_links(decision, part.job.links, won, lowest, b=b, probability=probability, no_match=no_match)
     return components_of(len(part.entities), a[found.link], b[found.link]), found
 
