@@ -136,7 +136,8 @@ class TruthSheet:
             verdict = verdicts_in(table[self.about].combine_chunks(), self.label)
         here = (a >= 0) & (b >= 0)
         usable, settled = here & (verdict >= 0), np.full(records, not (self.is_partial or self.about))
-        listed, matches = (np.unique(pair_keys(a[some], b[some])) for some in (usable, usable & (verdict == 1)))
+        is_match = usable & (verdict == 1) & (a != b)  # A table joined to itself pairs each record with itself.
+        listed, matches = (np.unique(pair_keys(a[some], b[some])) for some in (usable, is_match))
         counts = int(np.sum(~here)), int(usable.sum())
         if self.about:
             return Truth(matches, lambda x, y: np.isin(pair_keys(x, y), listed), settled, *counts)

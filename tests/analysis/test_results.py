@@ -282,3 +282,10 @@ def test_regions_go_by_the_key(noisy):
     a, b = noisy["a"].assign(area="north 1"), noisy["b"].assign(area="south 2")
     one = {"across": {"column": "area", "prefix": 5}, "regions": ["north", "south"]}
     assert len(sparklink.link(a, b, job=WEAK | {"passes": [one]}).links) > 100
+
+
+def test_a_truth_may_pair_a_record_with_itself(register):
+    files, result = register
+    joined = files["truth"].merge(files["truth"], on="entity").rename(columns={"rec_id_x": "id_a", "rec_id_y": "id_b"})
+    found, expected = (sparklink.evaluate(result, truth).figures for truth in (joined, files["truth"]))
+    assert found == expected
