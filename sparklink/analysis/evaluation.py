@@ -10,8 +10,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from sparklink.analysis.groupings import Grouping
 from sparklink.analysis.linkage import Linkage, text_of
-from sparklink.analysis.parts import Cutting, ResultPart, ToDeal
+from sparklink.analysis.parts import Cutting, ResultPart
 from sparklink.analysis.truth import Truth, TruthSheet, pair_ends, pair_keys, pairs_within
 from sparklink.analysis.tuple_errors import tuple_errors, tuple_rows
 from sparklink.engines.base import Engine
@@ -22,7 +23,7 @@ from sparklink.records.formats.sources import Source
 from sparklink.segments import Array, sum_by
 
 _BINS = np.array([0, 0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98])
-
+"""Where the bands of the calibration table start."""
 
 _OF_A_PAIR = ("id_a", "id_b", "source_a", "source_b", "probability", "decision")
 
@@ -36,17 +37,18 @@ class Scores:
 
 
 def judge(
-    engine: Engine, linkage: Linkage, truth: Source | None, is_partial: bool, by: Mapping[str, Sequence[ToDeal]]
+    engine: Engine, linkage: Linkage, truth: Source | None, is_partial: bool, by: Mapping[str, Grouping]
 ) -> Scores:
     """Each part of the result is judged alone, and the counts are added. `by` has the values of each column."""
     sheet = TruthSheet.of(linkage, truth, is_partial) if truth else None
-    more = {f"values {k} {j}": rows for k, its in enumerate(by.values()) for j, rows in enumerate(its)}
+    more = {f"values {k} {j}": rows for k, its in enumerate(by.values()) for j, rows in enumerate(its.rows)}
     more |= {"truth": sheet.rows(truth)} if sheet and truth else {}
     more |= {"tuples": tuple_rows(linkage)} if sheet and "tuples" in linkage.contents.tables else {}
     cutting = Cutting.of(linkage, {"entities": ("source", "id", "entity"), "candidates": _OF_A_PAIR})
     cutting = replace(cutting, tasks=1) if "tuples" in more else cutting  # Every tuple is judged, so none is apart.
     inputs = cutting.deal(engine, linkage, ["entities", "candidates"], more)
-    stage = engine.run("evaluate", partial(_judge, cutting, sheet, list(by)), inputs, cutting.tasks)
+    labels = [grouping.labels for grouping in by.values()]
+    stage = engine.run("evaluate", partial(_judge, cutting, sheet, labels), inputs, cutting.tasks)
     found = {
         port: table.to_pandas()
         for port, table in engine.collect(stage, "counts", "bins", "errors", "rates", "tuples").items()
@@ -91,19 +93,32 @@ def _link_rates(counts: pd.DataFrame, names: list[str], with_recall: bool) -> pd
     return rates.assign(column=np.array(names, object)[rates["column"]]).reset_index(drop=True)
 
 
-def _judge(cutting: Cutting, sheet: TruthSheet | None, by: list[str], task: int, inbox: Inbox) -> Iterator[Parcel]:
+def _judge(
+    cutting: Cutting, sheet: TruthSheet | None, labels: Sequence[Mapping[str, str]], task: int, inbox: Inbox
+) -> Iterator[Parcel]:
+    """`labels` are those of each `Grouping`."""
     part = cutting.part(inbox)
     one, truth = _Judge(part), sheet.of_part(part) if sheet else None
     if truth:
         yield from one.score(truth)
     if truth and truth.settled.all() and "tuples" in inbox:
         yield report("tuples", **tuple_errors(part, inbox["tuples"], truth))
-    for k in range(len(by)):
-        values = np.full(len(part.entities), "", object)
-        for table in (table for name, table in inbox.items() if name.startswith(f"values {k} ")):
-            rows = part.find(table["key"].combine_chunks())
-            values[rows[rows >= 0]] = text_of(table["value"])[rows >= 0]
-        yield Parcel("rates", 0, one.counts_by(k, values, truth))
+    for k, its in enumerate(labels):
+        tables = [table for name, table in inbox.items() if name.startswith(f"values {k} ")]
+        yield Parcel("rates", 0, one.counts_by(k, _values(part, tables, its), truth))
+
+
+def _values(part: ResultPart, tables: Sequence[pa.Table], labels: Mapping[str, str]) -> Array:
+    """Each record's value in a grouping; empty where its file does not have the column."""
+    values, is_found = np.full(len(part.entities), "", object), np.zeros(len(part.entities), bool)
+    for table in tables:
+        rows = part.find(table["key"].combine_chunks())
+        values[rows[rows >= 0]], is_found[rows[rows >= 0]] = text_of(table["value"])[rows >= 0], True
+    for source, label in labels.items():
+        if len(gone := np.flatnonzero(~is_found & (part.file == part.sources.index(source)))):
+            first = min(text_of(part.entities["id"].take(gone)))
+            raise InputError(f"{label} is not the file that was linked: it has no id {first!r}")
+    return values
 
 
 class _Judge:

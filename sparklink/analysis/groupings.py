@@ -1,6 +1,7 @@
 """The values by which link rates are shown, each with its record's key."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -12,7 +13,7 @@ from sparklink.analysis.linkage import Linkage
 from sparklink.analysis.parts import ToDeal, readable
 from sparklink.engines.base import PARTITION_SHIFT, Engine, row_numbers, rows_before_partitions
 from sparklink.engines.parcels import Parcel, column
-from sparklink.errors import InputError
+from sparklink.errors import InputError, unknown
 from sparklink.pipeline.data.known import record_keys
 from sparklink.pipeline.data.shards import report
 from sparklink.records.formats.sources import Source
@@ -20,16 +21,35 @@ from sparklink.records.inputs import of_file
 from sparklink.segments import Array
 
 
-def carried_values(linkage: Linkage, name: str) -> ToDeal:
-    return ToDeal(linkage.contents.source("entities"), ["source", "id", name], _carried)
+@dataclass(frozen=True)
+class Grouping:
+    """One column."""
+
+    rows: Sequence[ToDeal]
+    """Of each record's `key` and `value`."""
+    labels: Mapping[str, str]
+    """By source, the input files that the rows come from. Each must have all of its records."""
+
+
+def carried_values(linkage: Linkage, name: str) -> Grouping:
+    return Grouping([ToDeal(linkage.contents.source("entities"), ["source", "id", name], _carried)], {})
 
 
 def _carried(batch: pa.Table, position: Array) -> tuple[pa.Table, list[pa.Array]]:
     return _values(key_of(batch["source"], batch["id"]), batch.column(2))
 
 
-def input_values(engine: Engine, linkage: Linkage, file: int, source: Source, name: str) -> ToDeal:
-    """A column of an input file. With no ids, its rows are counted first, to number them."""
+def input_values(engine: Engine, linkage: Linkage, files: Sequence[Source], name: str) -> Grouping:
+    """From each input file that has the column."""
+    having = {k: source for k, source in enumerate(files) if source.has(name)}
+    if not having:
+        raise InputError(unknown("column", name, [one for source in files for one in source.columns]))
+    rows = [_of_one_file(engine, linkage, k, source, name) for k, source in having.items()]
+    return Grouping(rows, {linkage.sources[k]: source.label for k, source in having.items()})
+
+
+def _of_one_file(engine: Engine, linkage: Linkage, file: int, source: Source, name: str) -> ToDeal:
+    """With no ids, its rows are counted first, to number them."""
     own, wanted = linkage.sources[file], source.find(name)
     if linkage.job.id:
         ids = source.find(of_file(linkage.job.id, file))

@@ -12,10 +12,9 @@ from sparklink.analysis import explaining
 from sparklink.analysis.audit_design import draw_audit
 from sparklink.analysis.audit_estimates import read_audit
 from sparklink.analysis.evaluation import Scores, judge
-from sparklink.analysis.groupings import carried_values, input_values
+from sparklink.analysis.groupings import Grouping, carried_values, input_values
 from sparklink.analysis.keys import hashes_of
 from sparklink.analysis.linkage import Linkage
-from sparklink.analysis.parts import ToDeal
 from sparklink.analysis.questions import USUAL_LIMITS, AuditSample, Questions, TeachingRounds, UndecidedPairs
 from sparklink.analysis.review import undecided
 from sparklink.analysis.teaching import Teacher
@@ -70,13 +69,10 @@ def evaluate(
     return Evaluation(**vars(scores) | (vars(audited) if audited else {}))
 
 
-def _values_by(engine: Engine, linkage: Linkage, name: str, files: Sequence[Any] | None) -> list[ToDeal]:
+def _values_by(engine: Engine, linkage: Linkage, name: str, files: Sequence[Any] | None) -> Grouping:
     if name in linkage.job.carry and name in linkage.contents.columns("entities"):
-        return [carried_values(linkage, name)]
-    sources = input_files(linkage, files)
-    if not any(source.has(name) for source in sources):
-        raise InputError(unknown("column", name, [one for source in sources for one in source.columns]))
-    return [input_values(engine, linkage, k, source, name) for k, source in enumerate(sources) if source.has(name)]
+        return carried_values(linkage, name)
+    return input_values(engine, linkage, input_files(linkage, files), name)
 
 
 def explain(

@@ -289,3 +289,11 @@ def test_a_truth_may_pair_a_record_with_itself(register):
     joined = files["truth"].merge(files["truth"], on="entity").rename(columns={"rec_id_x": "id_a", "rec_id_y": "id_b"})
     found, expected = (sparklink.evaluate(result, truth).figures for truth in (joined, files["truth"]))
     assert found == expected
+
+
+def test_link_rates_are_not_by_a_file_that_lacks_records(result, noisy):
+    for files in ([noisy["b"], noisy["a"]], [noisy["a"][1:], noisy["b"]]):
+        with pytest.raises(sparklink.InputError, match="file a is not the file that was linked: it has no id 'a0"):
+            sparklink.evaluate(result, by="sex", files=files)
+    rates = sparklink.evaluate(result, by="sex", files=[noisy["a"], noisy["b"].drop(columns="sex")]).link_rates
+    assert rates.query("source == 'b'")[["value", "records"]].to_numpy().tolist() == [["", len(noisy["b"])]]
