@@ -11,6 +11,7 @@ from sparklink.analysis.linkage import Linkage
 from sparklink.api.engine_choice import open_sources
 from sparklink.api.progress import LoggedProgress
 from sparklink.errors import InputError
+from sparklink.options import as_list
 from sparklink.records.formats.files import Stored
 from sparklink.records.formats.settings import ReadOptions
 from sparklink.records.formats.sources import Source
@@ -21,7 +22,7 @@ _NAME_THEM = "name each file, in order, with --file (files=)"
 
 def input_files(linkage: Linkage, given: Sequence[Any] | None) -> Sequence[Source]:
     """Those given, or else those that were linked, if they are still to be had."""
-    if given:
+    if given := as_list(given):
         return _open(linkage, given)
     summary = linkage.contents.summary
     paths = [summary["paths"].get(name) for name in linkage.sources]

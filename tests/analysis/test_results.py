@@ -297,3 +297,11 @@ def test_link_rates_are_not_by_a_file_that_lacks_records(result, noisy):
             sparklink.evaluate(result, by="sex", files=files)
     rates = sparklink.evaluate(result, by="sex", files=[noisy["a"], noisy["b"].drop(columns="sex")]).link_rates
     assert rates.query("source == 'b'")[["value", "records"]].to_numpy().tolist() == [["", len(noisy["b"])]]
+
+
+def test_a_lone_file_needs_no_list(register, tmp_path):
+    files, result = register
+    files["a"].to_csv(tmp_path / "a.csv", index=False)
+    expected = sparklink.evaluate(result, by="sex").link_rates
+    for given in (files["a"], str(tmp_path / "a.csv")):
+        pd.testing.assert_frame_equal(sparklink.evaluate(result, by="sex", files=given).link_rates, expected)
