@@ -17,6 +17,7 @@ from sparklink.pipeline.data.shards import HOUSEHOLD
 from sparklink.segments import Array
 
 DOUBTFUL = (0.1, 0.9)
+"""Where no pair is left for review, those between these probabilities are shown."""
 RELATED = 6
 """The most records of each kind that are shown beside a record."""
 
@@ -24,9 +25,9 @@ RELATED = 6
 def undecided(linkage: Linkage, limit: int | None) -> pd.DataFrame:
     """The candidates left for review, or if there are none the doubtful ones; each record's rivals together."""
     wanted = _is_for_review if linkage.contents.summary["reviews"] else _is_doubtful
-    first = partial(_most_doubtful, "b" if linkage.is_clustered or linkage.chooser == "b" else "a", limit)
-    pairs = candidates_where(linkage, wanted, first if limit else None)
-    return pairs.iloc[_by_doubt(first.args[0], pairs)].reset_index(drop=True)
+    record = "b" if linkage.is_clustered else linkage.chooser
+    pairs = candidates_where(linkage, wanted, partial(_most_doubtful, record, limit) if limit else None)
+    return pairs.iloc[_by_doubt(record, pairs)].reset_index(drop=True)
 
 
 def _by_doubt(record: str, pairs: pd.DataFrame) -> Array:
@@ -34,7 +35,7 @@ def _by_doubt(record: str, pairs: pd.DataFrame) -> Array:
     return np.lexsort((-pairs["probability"], pd.factorize(pairs[record], sort=True)[0], doubt))
 
 
-def _most_doubtful(record: str, limit: int | None, pairs: pa.Table) -> pa.Table:
+def _most_doubtful(record: str, limit: int, pairs: pa.Table) -> pa.Table:
     return pairs.take(_by_doubt(record, pairs.select([record, "probability"]).to_pandas())[:limit])
 
 
@@ -49,9 +50,11 @@ def _is_doubtful(pairs: pa.Table) -> Array:
 def spread(linkage: Linkage, count: int) -> pd.DataFrame:
     """Candidates near to evenly spaced probabilities, the likeliest first."""
     pairs = some_candidates(linkage).sort_values("probability", ascending=False, kind="stable")
+    count = min(count, len(pairs))
     places = np.searchsorted(-pairs["probability"].to_numpy(), -np.linspace(1, 0, count, endpoint=False))
-    places = np.maximum.accumulate(places - np.arange(count)) + np.arange(count)
-    return pairs.iloc[places[places < len(pairs)]].reset_index(drop=True)
+    # Each place moves past the one before it, and back as far as the later ones need room.
+    passed_over = np.minimum(np.maximum.accumulate(places - np.arange(count)), len(pairs) - count)
+    return pairs.iloc[passed_over + np.arange(count)].reset_index(drop=True)
 
 
 def side_by_side(linkage: Linkage, pairs: pd.DataFrame, values: pd.DataFrame) -> pd.DataFrame:

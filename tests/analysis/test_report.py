@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 
 import sparklink
+from sparklink.analysis.review import spread
+from sparklink.api.result import linkage_of
 from sparklink.models.registry import MODELS
 from sparklink.report.result_page import CHARTS
 from sparklink.simulation.files import simulate
@@ -99,3 +101,11 @@ def test_m_and_u_have_intervals_and_traces(people, job, model):
     assert np.shape(traces["m"]["dob"]) == (2, 100) and np.mean(traces["m"]["dob"]) == pytest.approx(m, abs=0.005)
     assert "m of dob" in result.chart("traces").html
     assert f"{field['m_low'][0]:.1%} to {field['m_high'][0]:.1%}" in result.chart("weights").html
+
+
+def test_it_shows_as_many_examples_as_were_asked_for_where_all_links_are_sure(people, job):
+    result = sparklink.link(people["a"], people["b"], job=job, settings={"decide.min_probability": 0.9})
+    for count, expected in ((10, 10), (5000, len(result.candidates))):
+        pairs = spread(linkage_of(result), count)
+        assert len(pairs) == len(pairs.drop_duplicates(["a", "b"])) == expected
+        assert pairs["probability"].is_monotonic_decreasing
