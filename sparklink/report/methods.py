@@ -8,6 +8,7 @@ from sparklink.analysis.audit_estimates import Audit
 from sparklink.decide.losses import Decision, Losses
 from sparklink.errors import in_words
 from sparklink.models.registry import MODELS
+from sparklink.report.page import percent
 
 _MODELS = {
     "mixture": "a Bayesian Fellegi-Sunter model with latent classes of matches and non-matches",
@@ -52,7 +53,7 @@ def _comparison(fit: dict[str, Any], passes: list[dict[str, Any]]) -> Iterator[s
     if blockings:
         bound = "at least" if any(one["loss_is_lower_bound"] for one in blockings) else "about"
         lost = max(one["expected_loss"] for one in blockings)
-        yield f"By a pilot sample, blocking lost {bound} {lost:.1%} of the matches."
+        yield f"By a pilot sample, blocking lost {bound} {percent(lost)} of the matches."
 
 
 def _in_prose(levels: list[str]) -> str:
@@ -87,15 +88,15 @@ def _decision(job: dict[str, Any], decide: dict[str, Any], model: str, files: in
 def _errors(summary: dict[str, Any], audit: Audit | None) -> Iterator[str]:
     yield f"This gave {summary['links']:,} links and {summary['entities']:,} entities."
     yield (
-        f"By the model's own probabilities, the expected precision is {summary['expected_precision']:.1%} and the"
-        f" expected recall {summary['expected_recall']:.1%}."
+        f"By the model's own probabilities, the expected precision is {percent(summary['expected_precision'])} and"
+        f" the expected recall {percent(summary['expected_recall'])}."
     )
     if not (audit and audit.figures["answered"]):
         yield "These error rates have not been checked by clerical review."
         return
     it = audit.figures
     found = [
-        f"a {name} of {it[name]:.1%} (95% interval {it[name + '_low']:.1%} to {it[name + '_high']:.1%})"
+        f"a {name} of {percent(it[name])} (95% interval {percent(it[name + '_low'])} to {percent(it[name + '_high'])})"
         for name in ("precision", "recall")
         if it[name] is not None
     ]

@@ -40,7 +40,7 @@ def render(title: str, template: str, **values: Any) -> Page:
     return Page(title, _templates().get_template(template).render(values))
 
 
-def _percent(share: float | None) -> str:
+def percent(share: float | None) -> str:
     """Never rounded to 0% or 100%, unless it is."""
     if share is None or math.isnan(share):
         return "–"
@@ -58,6 +58,6 @@ def _templates() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.filters |= {"percent": _percent, "whole": "{:,.0f}".format, "signed": "{:+.1f}".format}
+    templates.filters |= {"percent": percent, "whole": "{:,.0f}".format, "signed": "{:+.1f}".format}
     templates.globals["Plot"] = Plot
     return templates

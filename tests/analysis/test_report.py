@@ -12,6 +12,7 @@ import sparklink
 from sparklink.analysis.review import spread
 from sparklink.api.result import linkage_of
 from sparklink.models.registry import MODELS
+from sparklink.report.methods import methods_statement
 from sparklink.report.result_page import CHARTS
 from sparklink.simulation.files import simulate
 from sparklink.simulation.scenario import Scenario
@@ -109,3 +110,9 @@ def test_it_shows_as_many_examples_as_were_asked_for_where_all_links_are_sure(pe
         pairs = spread(linkage_of(result), count)
         assert len(pairs) == len(pairs.drop_duplicates(["a", "b"])) == expected
         assert pairs["probability"].is_monotonic_decreasing
+
+
+def test_the_methods_do_not_round_up_to_certainty(people, job):
+    result = sparklink.link(people["a"], people["b"], job=job)
+    said = methods_statement(result.summary | {"expected_precision": 0.9997}, result.model, None)
+    assert "the expected precision is >99.9%" in said[-1]
