@@ -62,12 +62,13 @@ def estimate(linkage: Linkage, rows: Sequence[tuple[Ticket, int]]) -> Audit:
     """From tickets, each with 1 for a match, 0 for none or -1.
 
     Rows after the last answer are as good as never drawn, since the order is random. Those that were passed over may
-    be the hard ones, so each bound takes them at its own extreme.
+    be the hard ones, so each bound takes them at its own extreme. So it does a pair that has both a yes and a no.
     """
     taught, summary = taught_pairs(linkage), linkage.contents.summary
     sheet = pd.DataFrame([vars(ticket) | {"verdict": verdict} for ticket, verdict in rows])
+    disputed = set(sheet["place"][sheet["verdict"] == 0]) & set(sheet["place"][sheet["verdict"] == 1])
     sheet = sheet.sort_values(["verdict", "place"]).drop_duplicates("place", keep="last")
-    sheet.loc[sheet["pair"].isin(taught), "verdict"] = -1
+    sheet.loc[sheet["pair"].isin(taught) | sheet["place"].isin(disputed), "verdict"] = -1
     answered = int((sheet["verdict"] >= 0).sum())
     reached = int(sheet["place"].to_numpy()[sheet["verdict"] >= 0].max(initial=-1)) + 1
     is_link, (links, others) = sheet["stratum"] < LINK_STRATA, sheet[["links", "others"]].iloc[0]

@@ -305,3 +305,13 @@ def test_a_lone_file_needs_no_list(register, tmp_path):
     expected = sparklink.evaluate(result, by="sex").link_rates
     for given in (files["a"], str(tmp_path / "a.csv")):
         pd.testing.assert_frame_equal(sparklink.evaluate(result, by="sex", files=given).link_rates, expected)
+
+
+def test_an_audits_pair_with_both_answers_is_unsure(result, noisy):
+    sheet = sparklink.review(result, purpose="audit", limit=60)
+    sheet["match"] = np.where(is_right(sheet, noisy["truth"]), "yes", "no")
+    disputed = sheet.index < 10
+    second = sheet.assign(match=sheet["match"].mask(disputed, sheet["match"].map({"yes": "no", "no": "yes"})))
+    both, unsure = pd.concat([sheet, second]), sheet.assign(match=sheet["match"].mask(disputed, "unsure"))
+    found, expected = (sparklink.evaluate(result, audit=one).figures for one in (both, unsure))
+    assert found == expected and found["skipped"] == 10
