@@ -12,6 +12,7 @@ from sparklink.errors import InputError
 from sparklink.segments import Array
 
 MAX_STEPS = 500
+"""Of the mixture's EM."""
 
 
 def design(formula: str, pairs: pd.DataFrame) -> tuple[pd.Series, pd.DataFrame]:
@@ -78,9 +79,10 @@ def by_rubins_rules(estimator: Callable[[pd.DataFrame], Any], draws: Iterable[pd
     estimates = pd.DataFrame([pd.Series(estimate) for estimate, _ in fits])
     within = (pd.DataFrame([pd.Series(error, pd.Series(estimate).index) for estimate, error in fits]) ** 2).mean()
     between = (1 + 1 / len(fits)) * estimates.var()
-    freedom = (len(fits) - 1) * (1 + within / np.maximum(between, 1e-12 * within)) ** 2
-    table = _table(estimates.mean(), np.sqrt(within + between), freedom)
-    return table.assign(linkage_share=between / (within + between))
+    total = within + between
+    share = (between / total).mask(total == 0, 0.0)
+    freedom = (len(fits) - 1) / np.maximum(share, 1e-12) ** 2
+    return _table(estimates.mean(), np.sqrt(total), freedom).assign(linkage_share=share)
 
 
 def _table(estimate: pd.Series, error: Any, freedom: Any) -> pd.DataFrame:

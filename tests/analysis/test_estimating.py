@@ -8,7 +8,7 @@ import pytest
 from scipy.stats import poisson
 
 import sparklink
-from sparklink.analysis.regression import by_likelihood
+from sparklink.analysis.regression import by_likelihood, by_rubins_rules
 from sparklink.simulation.files import simulate
 from sparklink.simulation.scenario import Scenario
 
@@ -128,3 +128,8 @@ def test_the_mixtures_standard_errors_equal_a_numerical_sandwich():
     scores, bread = approx_fprime(slopes, by_record), np.linalg.inv(approx_hess(slopes, lambda b: by_record(b).sum()))
     np.testing.assert_allclose(scores.sum(axis=0), 0, atol=0.01)
     np.testing.assert_allclose(found["std_error"], np.sqrt(np.diag(bread @ scores.T @ scores @ bread)), rtol=0.01)
+
+
+def test_a_count_on_which_all_draws_agree_is_pooled_to_itself():
+    found = by_rubins_rules(lambda pairs: (len(pairs), 0), [pd.DataFrame({"x": [1, 2, 3]})] * 4)
+    assert found.iloc[0].to_dict() == {"estimate": 3, "std_error": 0, "low": 3, "high": 3, "linkage_share": 0}
