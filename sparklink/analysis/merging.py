@@ -89,6 +89,10 @@ def _weigh(config: Merging, label: str, task: int, inbox: Inbox) -> Iterator[Par
     rows = pc.index_in(pairs["key"], inbox["values"]["key"]) if "values" in inbox else pa.nulls(len(pairs))
     if rows.null_count:
         raise InputError(f"{label} has no id {pairs['key'].filter(rows.is_null())[0].as_py()!r}; is it the other file?")
+    counted = inbox["values"]["key"].value_counts()
+    repeated = counted.field("values").filter(pc.greater(counted.field("counts"), 1))
+    if len(unclear := repeated.filter(pc.is_in(repeated, pairs["key"].combine_chunks()))):
+        raise InputError(f"{label}: the id {unclear[0].as_py()!r} is on more than one row; give one for each record")
     table = inbox["values"].take(rows).drop_columns(["key"]).append_column("weight", pairs["weight"])
     yield from _by_key(config, table, pairs["own"])
 

@@ -133,3 +133,10 @@ def test_the_mixtures_standard_errors_equal_a_numerical_sandwich():
 def test_a_count_on_which_all_draws_agree_is_pooled_to_itself():
     found = by_rubins_rules(lambda pairs: (len(pairs), 0), [pd.DataFrame({"x": [1, 2, 3]})] * 4)
     assert found.iloc[0].to_dict() == {"estimate": 3, "std_error": 0, "low": 3, "high": 3, "linkage_share": 0}
+
+
+def test_expected_values_refuse_an_id_with_two_rows(doubtful):
+    _, b, result = doubtful
+    linked = result.links["id_b"][0]
+    with pytest.raises(sparklink.InputError, match=f"the id '{linked}' is on more than one row"):
+        sparklink.expected_values(result, pd.concat([b, b[b["rec_id"] == linked].assign(x=9.0)]), "x")
