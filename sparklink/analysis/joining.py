@@ -39,8 +39,8 @@ class Joiner:
             if isinstance(source, PandasSource):
                 frame = source.frame.iloc[:, [source.columns.index(name) for name in names]]
             else:
-                read = Spelling.of(self.linkage, k).read
-                frame = pa.table({KEY: table[KEY]} | {name: read(table[name].combine_chunks()) for name in names})
+                read = Spelling.of(self.linkage, k, source).read
+                frame = pa.table({KEY: table[KEY]} | {name: read(name, table[name].combine_chunks()) for name in names})
                 frame = frame.to_pandas()[names]
             hashes = column(table, KEY)
             frames.append(frame.set_axis(hashes)[np.isin(hashes, column(own, KEY))].sort_index())

@@ -15,7 +15,7 @@ from sparklink.analysis.variables import Spelling
 from sparklink.engines.base import Engine
 from sparklink.engines.parcels import Inbox, Parcel, column, scatter, to_table
 from sparklink.errors import InputError
-from sparklink.pipeline.data.shards import SHARD_RECORDS
+from sparklink.pipeline.data.shards import SHARD_RECORDS, report
 from sparklink.records.cleaning.columns import is_number
 from sparklink.records.cleaning.raw import as_text
 from sparklink.records.formats.sources import Source
@@ -31,6 +31,7 @@ class Merging:
     """Whether the pairs are links, whose values are weighed down by their probabilities, and not averaged."""
     columns: Sequence[str]
     spelling: Spelling
+    """Of the other file."""
 
     @property
     def tasks(self) -> int:
@@ -43,14 +44,15 @@ def merge_values(
     """A table of `id`, `match_probability`, and the columns."""
     ends = [f"id_{config.onto}", "id_b" if config.onto == "a" else "id_a", "probability"]
     names = [other.find(name) for name in (id_column, *config.columns)]
-    inputs = {
-        "pairs": engine.scan("merge", pairs, ends, partial(_pairs, config))["rows"],
-        "values": engine.scan("merge", other, names, partial(_values, config, other.label))["rows"],
-    }
-    weighed = engine.defer("merge", partial(_weigh, config, other.label), inputs, config.tasks)
+    values = engine.scan("merge", other, names, partial(_values, config))
+    if (found := engine.collect(values, "readings").get("readings")) is None:
+        raise InputError(f"{other.label} has no records")
+    chosen = list(_chosen_readings(config, found))
+    inputs = {"pairs": engine.scan("merge", pairs, ends, partial(_pairs, config))["rows"], "values": values["rows"]}
+    weighed = engine.defer("merge", partial(_weigh, config, chosen), inputs, config.tasks)
     records = engine.scan("merge", entities, ["source", "id"], partial(_records, config))
     stage = engine.run(
-        "merge", partial(_average, config), {"records": records["rows"], "pairs": weighed["rows"]}, config.tasks
+        "merge", partial(_average, config, chosen), {"records": records["rows"], "pairs": weighed["rows"]}, config.tasks
     )
     numbers = dict.fromkeys(["match_probability", *config.columns], pa.float64())
     return engine.table([stage["rows"]], pa.schema({"id": engine.collect(records, "id")["id"]["id"].type} | numbers))
@@ -65,15 +67,30 @@ def _pairs(config: Merging, task: int, batch: pa.Table, position: Array) -> Iter
     yield from _by_key(config, pa.table({"own": batch.column(0), "weight": batch.column(2)}), batch.column(1))
 
 
-def _values(config: Merging, label: str, task: int, batch: pa.Table, position: Array) -> Iterator[Parcel]:
-    numbers = {}
-    for k, name in enumerate(config.columns):
+def _values(config: Merging, task: int, batch: pa.Table, position: Array) -> Iterator[Parcel]:
+    """In both readings, since one batch may not show which holds."""
+    numbers, found = {}, {}
+    for k in range(len(config.columns)):
         values = batch.column(k + 1).combine_chunks()
-        values = config.spelling.read(values.dictionary_decode() if pa.types.is_dictionary(values.type) else values)
-        if not (is_number(values.type) or pa.types.is_boolean(values.type) or values.null_count == len(values)):
-            raise InputError(f"{label}, column {name!r}: only numbers have an expected value")
-        numbers[f"v{k}"] = values.cast(pa.float64(), safe=False)
+        both = config.spelling.readings(values.dictionary_decode() if pa.types.is_dictionary(values.type) else values)
+        for reading, one in enumerate(both):
+            numbers[f"v{k} {reading}"] = (one if _has_mean(one) else pa.nulls(len(one))).cast(pa.float64(), safe=False)
+        found |= {f"numbers{k}": list(map(_has_mean, both)), f"differ{k}": not both[0].equals(both[1])}
+    yield report("readings", **{name: np.array(flags, np.int64) for name, flags in found.items()})
     yield from _by_key(config, pa.table(numbers), batch.column(0))
+
+
+def _has_mean(values: pa.Array) -> bool:
+    return is_number(values.type) or pa.types.is_boolean(values.type) or values.null_count == len(values)
+
+
+def _chosen_readings(config: Merging, found: pa.Table) -> Iterator[str]:
+    """For each column, the name of the reading that holds in all batches."""
+    for k, name in enumerate(config.columns):
+        are_numbers = column(found, f"numbers{k}").all(axis=0)
+        if not are_numbers.any():
+            raise InputError(f"{config.spelling.label}, column {name!r}: only numbers have an expected value")
+        yield f"v{k} {config.spelling.choose(name, are_numbers.tolist(), bool(column(found, f'differ{k}').any()))}"
 
 
 def _records(config: Merging, task: int, batch: pa.Table, position: Array) -> Iterator[Parcel]:
@@ -82,10 +99,10 @@ def _records(config: Merging, task: int, batch: pa.Table, position: Array) -> It
     yield from _by_key(config, own, own["id"])
 
 
-def _weigh(config: Merging, label: str, task: int, inbox: Inbox) -> Iterator[Parcel]:
+def _weigh(config: Merging, chosen: list[str], task: int, inbox: Inbox) -> Iterator[Parcel]:
     if "pairs" not in inbox:
         return
-    pairs = inbox["pairs"]
+    pairs, label = inbox["pairs"], config.spelling.label
     rows = pc.index_in(pairs["key"], inbox["values"]["key"]) if "values" in inbox else pa.nulls(len(pairs))
     if rows.null_count:
         raise InputError(f"{label} has no id {pairs['key'].filter(rows.is_null())[0].as_py()!r}; is it the other file?")
@@ -93,12 +110,12 @@ def _weigh(config: Merging, label: str, task: int, inbox: Inbox) -> Iterator[Par
     repeated = counted.field("values").filter(pc.greater(counted.field("counts"), 1))
     if len(unclear := repeated.filter(pc.is_in(repeated, pairs["key"].combine_chunks()))):
         raise InputError(f"{label}: the id {unclear[0].as_py()!r} is on more than one row; give one for each record")
-    table = inbox["values"].take(rows).drop_columns(["key"]).append_column("weight", pairs["weight"])
+    table = inbox["values"].select(chosen).take(rows).append_column("weight", pairs["weight"])
     yield from _by_key(config, table, pairs["own"])
 
 
-def _average(config: Merging, task: int, inbox: Inbox) -> Iterator[Parcel]:
-    records, names = inbox["records"], [f"v{k}" for k in range(len(config.columns))]
+def _average(config: Merging, names: list[str], task: int, inbox: Inbox) -> Iterator[Parcel]:
+    records = inbox["records"]
     total: Array = np.zeros(len(records))
     means = pd.DataFrame(np.nan, range(len(records)), names)
     if "pairs" in inbox:

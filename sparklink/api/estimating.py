@@ -24,6 +24,7 @@ from sparklink.records.inputs import of_file
 DONORS = 20
 """Random records stand for a match that is none of the candidates. fastLink's weighted likelihood has none."""
 NOTABLE_BIAS = 0.005
+"""The expected share of wrong links in a draw, above which `pool` warns."""
 
 _FAMILIES = {"gaussian": "Gaussian", "binomial": "Binomial", "poisson": "Poisson"}
 
@@ -58,19 +59,18 @@ def expected_values(
     linkage, progress, names = _two_files(result, onto), LoggedProgress(), as_list(columns)
     if not linkage.job.id:
         raise InputError("expected values are joined by the records' ids, so the job needs `id`")
-    own_id = of_file(linkage.job.id, onto == "a")
-    if not names or len({*names, own_id, "id", "match_probability"}) < len(names) + len({own_id, "id"}) + 1:
+    other_file = 1 - "ab".index(onto)
+    other_id = of_file(linkage.job.id, other_file)
+    if not names or len(set(names)) < len(names) or set(names) & {other_id, "id", "match_probability"}:
         raise InputError("name one column or more, each once, and none of them id or match_probability")
     if pairs not in ("candidates", "links"):
         raise InputError(unknown("pairs", pairs, ["candidates", "links"]))
     weights, entities = map(linkage.contents.source, (pairs, "entities"))
-    read = linkage.job.read.only(onto == "a")
+    read = linkage.job.read.only(other_file)
     (values,) = open_sources([other], read, None, None, progress, "other")
-    how = Merging(
-        onto, linkage.contents.summary["records"][onto], pairs == "links", names, Spelling.of(linkage, onto == "a")
-    )
+    how = Merging(onto, linkage.counts[onto], pairs == "links", names, Spelling.of(linkage, other_file, values))
     with choose_engine([weights, entities, values], None, None, work, progress) as engine:
-        table = merge_values(engine, how, weights, entities, values, own_id)
+        table = merge_values(engine, how, weights, entities, values, other_id)
     return table.to_pandas() if isinstance(table, pa.Table) else table.frame
 
 

@@ -140,3 +140,17 @@ def test_expected_values_refuse_an_id_with_two_rows(doubtful):
     linked = result.links["id_b"][0]
     with pytest.raises(sparklink.InputError, match=f"the id '{linked}' is on more than one row"):
         sparklink.expected_values(result, pd.concat([b, b[b["rec_id"] == linked].assign(x=9.0)]), "x")
+
+
+def test_a_decimal_mark_goes_by_the_whole_column_and_is_never_guessed(doubtful, tmp_path, monkeypatch):
+    monkeypatch.setattr("sparklink.records.formats.sources.BATCH_ROWS", 1000)
+    a, b, result = doubtful
+    b = b.assign(x=(1125 + b.index % 50) / 1000)
+    unclear = b.assign(x=b["x"].map("{:.3f}".format).str.replace(".", ","))
+    unclear.to_csv(tmp_path / "b.csv", sep=";", index=False)
+    with pytest.raises(sparklink.InputError, match=r"column 'x'.*set read\.decimal"):
+        sparklink.expected_values(result, tmp_path / "b.csv", "x")
+    with pytest.raises(sparklink.InputError, match=r"column 'x'.*set read\.decimal"):
+        sparklink.regress(result, "y ~ x", files=[a, tmp_path / "b.csv"])
+    b.loc[0, "x"], unclear.loc[0, "x"] = 1.5, "1,5"
+    pd.testing.assert_frame_equal(*(sparklink.expected_values(result, one, "x") for one in (b, unclear)))
