@@ -65,6 +65,7 @@ class InputRecords:
         source, ids = self.files[file], self.linkage.job.id
         names, own = {name: source.find(name) for name in columns}, source.find(of_file(ids, file)) if ids else ROW
         headers = list(dict.fromkeys([*names.values(), own] if ids else names.values()))
+        headers = headers or source.named_once[:1]  # Rows can only be counted in some column.
         keyed = partial(_keyed, self.linkage.sources[file], own, names, sieve)
         if (found := sift(source, headers, keyed, thin=thin, numbered=not ids)) is None:
             raise InputError(f"{source.label} is not the file that was linked: it has no records")

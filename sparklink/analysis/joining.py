@@ -11,12 +11,16 @@ from sparklink.analysis.input_records import KEY, InputRecords
 from sparklink.analysis.keys import key_of
 from sparklink.analysis.linkage import Linkage
 from sparklink.analysis.variables import Spelling
-from sparklink.engines.parcels import column, with_columns
+from sparklink.engines.parcels import column
 from sparklink.engines.sifting import sift
 from sparklink.errors import InputError
 from sparklink.hashing import hash_values
+from sparklink.pipeline.data.known import record_keys
 from sparklink.records.formats.sources import PandasSource, Source
 from sparklink.segments import Array
+
+SURE = 0.995
+"""A record whose candidates add up to this gets no donors: they would add many rows, with next to no weight."""
 
 
 @dataclass(frozen=True)
@@ -29,26 +33,34 @@ class Joiner:
     @cached_property
     def frames(self) -> list[pd.DataFrame]:
         """Each file's variables, by a hash of its records' keys. A pandas DataFrame is taken as it is."""
-        frames, records, counts = [], InputRecords(self.linkage, self.files), self.linkage.counts
-        own = sift(self.linkage.contents.source("entities"), ["source", "id"], _hashed_records)
-        assert own is not None  # A result has records.
-        for k, source in enumerate(self.files):
-            names = [name for name in source.named_once if self.formula is None or _may_name(self.formula, name)]
-            taken = [] if isinstance(source, PandasSource) else names
-            table = records.sifted(k, taken or source.named_once[:1], _hashed)
-            if isinstance(source, PandasSource):
-                frame = source.frame.iloc[:, [source.columns.index(name) for name in names]]
-            else:
-                read = Spelling.of(self.linkage, k, source).read
-                frame = pa.table({KEY: table[KEY]} | {name: read(name, table[name].combine_chunks()) for name in names})
-                frame = frame.to_pandas()[names]
-            hashes = column(table, KEY)
-            frames.append(frame.set_axis(hashes)[np.isin(hashes, column(own, KEY))].sort_index())
-            if not self.linkage.job.id and len(table) != counts["ab"[k]]:
-                raise InputError(f"{source.label} is not the file that was linked: it has {len(table):,} records")
-            if len(frames[-1]) != counts["ab"[k]] or not frames[-1].index.is_unique:
-                raise InputError(f"{source.label} does not have each record of file {'ab'[k]} once")
+        frames, listed = [], None
+        if self.linkage.job.id:  # A file may then hold further records. Numbered rows need only be counted.
+            entities = sift(self.linkage.contents.source("entities"), ["source", "id"], _hashed_records)
+            assert entities is not None  # A result has records.
+            listed = column(entities, KEY)
+        for k, (name, source) in enumerate(zip("ab", self.files, strict=True)):
+            frame, count = self._variables(k), self.linkage.counts[name]
+            if listed is not None:
+                frame = frame[np.isin(frame.index, listed)]
+            elif len(frame) != count:
+                raise InputError(f"{source.label} is not the file that was linked: it has {len(frame):,} records")
+            if len(frame) != count or not frame.index.is_unique:
+                raise InputError(f"{source.label} does not have each record of file {name} once")
+            frames.append(frame.sort_index())
         return frames
+
+    def _variables(self, file: int) -> pd.DataFrame:
+        """Of all the file's rows."""
+        source, records = self.files[file], InputRecords(self.linkage, self.files)
+        names = [name for name in source.named_once if self.formula is None or _may_name(self.formula, name)]
+        if not isinstance(source, PandasSource):
+            table, read = records.sifted(file, names, _hashed), Spelling.of(self.linkage, file, source).read
+            table = pa.table({KEY: table[KEY]} | {name: read(name, table[name].combine_chunks()) for name in names})
+            return table.to_pandas()[names].set_axis(column(table, KEY))
+        frame = source.frame.iloc[:, [source.columns.index(name) for name in names]]
+        if self.linkage.job.id:
+            return frame.set_axis(column(records.sifted(file, [], _hashed), KEY))
+        return frame.set_axis(hash_values(record_keys("ab"[file], pa.array(np.arange(len(frame))))))
 
     def pairs(self, name: str, value: str) -> tuple[Array, Array, Array]:
         """From one of the result's tables: the rows of both ends in `frames`, and one more column."""
@@ -78,7 +90,7 @@ class Joiner:
         kept = total[ends[onto]] >= least
         if not kept.any():
             raise InputError(f"no record has a match with a probability of {least:g} or more")
-        short = np.repeat(np.flatnonzero((total > 0) & (total >= least) & (total < 0.995)), donors)
+        short = np.repeat(np.flatnonzero((total > 0) & (total >= least) & (total < SURE)), donors)
         drawn = np.random.default_rng(seed).choice(len(self.frames[1 - onto]), len(short))
         own, other = np.append(ends[onto][kept], short), np.append(ends[1 - onto][kept], drawn)
         weight = np.append(weight[kept], (1 - total[short]) / max(donors, 1))
@@ -91,7 +103,7 @@ def _may_name(formula: str, name: str) -> bool:
 
 
 def _hashed(records: pa.Table) -> pa.Table:
-    return with_columns(records, **{KEY: hash_values(records[KEY].combine_chunks())})
+    return records.set_column(records.column_names.index(KEY), KEY, [hash_values(records[KEY].combine_chunks())])
 
 
 def _hashed_records(records: pa.Table) -> pa.Table:

@@ -63,3 +63,16 @@ def test_a_regression_reads_only_the_columns_of_its_formula(people, job, tmp_pat
     b.assign(unused=[{"nested": 1}] * len(b)).to_parquet(tmp_path / "b.parquet")
     joiner = Joiner(linkage_of(result), tuple(open_here(one, "") for one in (a, tmp_path / "b.parquet")), "y ~ x")
     assert [list(frame) for frame in joiner.frames] == [["y"], ["x"]]
+
+
+def test_numbered_rows_are_joined_to_their_own_variables(people, job, tmp_path):
+    result = sparklink.link(people["a"], people["b"], job=job | {"id": None})
+    a, b = (people[name].assign(**{f"row_{name}": range(len(people[name]))}) for name in "ab")
+    b.to_parquet(tmp_path / "b.parquet")
+    files = open_here(a, "a"), open_here(tmp_path / "b.parquet", "b")
+    joiner = Joiner(linkage_of(result), files, "row_a ~ row_b")
+    joined = joiner.join(*joiner.pairs("links", "probability")[:2])
+    assert sorted(joined.to_numpy().tolist()) == sorted(result.links[["id_a", "id_b"]].to_numpy().tolist())
+    assert [frame.shape for frame in Joiner(joiner.linkage, files, "1").frames] == [(len(a), 0), (len(b), 0)]
+    with pytest.raises(sparklink.InputError, match="a is not the file that was linked: it has 599 records"):
+        len(Joiner(joiner.linkage, (open_here(a[1:], "a"), files[1])).frames)
