@@ -102,8 +102,10 @@ def decide(
 ) -> None:
     """Choose other links from a result's probabilities, without running it again."""
     from sparklink.api.result import load
+    from sparklink.api.target import Target
     from sparklink.spec.loading import parse_setting
 
+    Target(out, master).check(overwrite, table_format)
     losses = dict(map(parse_setting, loss or [])) or None
     result = load(folder, master=master).decide(fdr=fdr, threshold=threshold, losses=losses, work=work)
     result.save(out, overwrite=overwrite, format=table_format)

@@ -120,3 +120,10 @@ def test_the_demo_draws_bars_in_a_terminal(tmp_path):
         assert b"links are right" in process.stdout.read()
     assert process.returncode == 0
     assert "━" in drawn.decode(errors="replace")
+
+
+def test_decide_refuses_a_taken_folder_before_it_works(files, monkeypatch, capsys):
+    run(["link", *files, "--out", "out"])
+    monkeypatch.delattr(sparklink.Result, "decide")
+    assert run(["decide", "out", "--fdr", "0.01", "--out", "out"]) == 2
+    assert "already holds a result" in capsys.readouterr().err
