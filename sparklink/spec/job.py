@@ -143,7 +143,7 @@ class Job(Options):
     def as_json(self) -> dict[str, Any]:
         """The job with all its defaults, in the form of a job file."""
         data: dict[str, Any] = self.model_dump(mode="json", exclude_none=True) | {"sei": self.sei or "off"}
-        data["read"] = {name: each for name, each in data["read"].items() if any(each)}
+        data["read"] = {name: each for name, each in data["read"].items() if set(each) != {None}}
         for part in (data, *data["passes"]):
             if part.get("blocking") in ([], [[]]):
                 part["blocking"] = "none" if part["blocking"] else "auto"

@@ -122,3 +122,7 @@ def test_the_shared_job_files_load_and_survive_being_saved(outside):
     for file in files:
         job = load_job(file)
         assert load_job(job.as_json()).as_json() == job.as_json()
+
+
+def test_a_sheet_named_0_stays_in_the_saved_job():
+    assert load_job({"fields": {"name": "exact"}, "read": {"sheet": 0}}).as_json()["read"] == {"sheet": [0]}
