@@ -15,6 +15,7 @@ from sparklink.errors import InputError
 from sparklink.segments import Array, sum_by
 
 MOST_ROWS = 20_000
+"""Of an audit. It must fit the two bytes of a ticket's `place`."""
 LINK_SHARE = 0.4
 """Of the rows. Missed matches are harder to find than false links, so they get more."""
 MIN_ROWS = 3

@@ -20,6 +20,7 @@ from sparklink.records.formats.sources import Source
 from sparklink.segments import Array
 
 DRAWS = 20_000
+"""Of each stratum's errors."""
 PRIOR_ERRORS = 0.5
 """Jeffreys' half an error, and half a right pair. The strata of links share the error, and so do the others."""
 BEYOND = 1.5

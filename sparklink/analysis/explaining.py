@@ -25,6 +25,7 @@ from sparklink.segments import Array
 from sparklink.spec.passes import Pass, passes_of
 
 RIVALS = 10
+"""The most other candidates that are shown, the likeliest first."""
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,9 @@ SHORT_VALUE = 5
 GROWTH = 4
 """A batch is searched in slices that grow so, and each raises the cosine that the later ones must beat."""
 
+_FIRST_MARK = 0x4E00
+"""The ideographs start here: letters enough for every field, which lower case leaves alone."""
+
 
 def nearest(records: InputRecords, sample: Sequence[str], files: Sequence[int], wanted: Array) -> pd.DataFrame:
     """For each record of the sample, its `wanted` number of nearest in each of the files.
@@ -40,7 +43,7 @@ def _texts(values: Sequence[pa.Array]) -> pa.Array:
     parts = []
     for field, its in enumerate(values):
         length = pc.binary_length(its).to_numpy()
-        mark = pc.if_else((length > 0) & (length <= SHORT_VALUE) & _is_code(its), chr(0x4E00 + field), "")
+        mark = pc.if_else((length > 0) & (length <= SHORT_VALUE) & _is_code(its), chr(_FIRST_MARK + field), "")
         parts.append(pc.binary_join_element_wise(mark, its, ""))
     return pc.utf8_lower(pc.binary_join_element_wise(*parts, " "))
 

@@ -63,7 +63,7 @@ class Teacher:
         layout = Layout(tuple(len(field["levels"]) for field in fits[0]["fields"].values()))
         taught = fit_of(fits[0], names).correction or Correction(layout, np.zeros(layout.width + 1), Answers.nothing())
         pairs = some_candidates(linkage)
-        pairs = pairs[~pairs["known"] & ~pairs.get("follows", pairs["known"])]
+        pairs = pairs[~(pairs["known"] | pairs.get("follows", False))]
         levels = [pairs[LEVEL + name].fillna(size) for name, size in zip(names, layout.sizes, strict=True)]
         pairs = pairs.assign(pattern=layout.strides @ np.array(levels, np.int64))
         with suppress(FunctionNotSaved):

@@ -22,6 +22,7 @@ from sparklink.segments import Array
 from sparklink.store.spreadsheet import unguarded
 
 MAX_PAIRS = 200_000_000
+"""In both orders, within the entities of one part. They are all held in memory."""
 MOST_NAMES = 1000
 """Of files, that are looked at. A column with more names something else."""
 

@@ -25,6 +25,7 @@ MEMORY_PER_FILE_BYTE = 40
 MEMORY_PER_RECORD = 600
 """And what it needs to evaluate a result, or to decide again, for each record."""
 FETCHED_RECORDS = 2_000_000
+"""A result with no more records is worked through in this process, wherever it is stored."""
 
 
 def spark_is_in_use(files: Sequence[Any], engine: str | None, master: str | None) -> bool:

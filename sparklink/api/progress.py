@@ -1,4 +1,4 @@
-"""Showing a run's progress: bars in a terminal, and log lines elsewhere."""
+"""A run's progress as log lines."""
 
 import logging
 from collections.abc import Callable, Iterator
@@ -6,6 +6,9 @@ from contextlib import contextmanager
 from time import perf_counter
 
 logger = logging.getLogger("sparklink")
+
+QUIET_SECONDS = 30
+"""Between the lines of a long stage."""
 
 
 class LoggedProgress:
@@ -24,7 +27,7 @@ class LoggedProgress:
             """The pace goes by the time since the first task ended, since a shuffle may have come before it."""
             nonlocal done, last, first
             done, first = done + 1, first or perf_counter()
-            if tasks and perf_counter() - max(last, first) > 30:
+            if tasks and perf_counter() - max(last, first) > QUIET_SECONDS:
                 last = perf_counter()
                 left = max(tasks - done, 0) * (last - first) / (done - 1)
                 logger.info("%s: %d of %d tasks, about %.0f s left", label, done, tasks, left, extra={"stage": label})

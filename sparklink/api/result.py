@@ -17,6 +17,7 @@ from sparklink.api.engine_choice import engine_for
 from sparklink.api.inputs import input_records, open_sheet
 from sparklink.api.target import Target
 from sparklink.errors import InputError
+from sparklink.pipeline.data.tables import LEVEL
 from sparklink.records.formats.spark_frames import is_spark_frame
 from sparklink.report import result_page
 from sparklink.report.page import Page
@@ -174,7 +175,7 @@ class Result:
         if name not in self._frames:
             table = self._contents.arrow(name)
             frame = table.to_pandas()
-            for level in (column.name for column in table.schema if column.name.startswith("level_")):
+            for level in (column.name for column in table.schema if column.name.startswith(LEVEL)):
                 frame[level] = table[level].to_pandas(types_mapper={pa.int8(): pd.Int8Dtype()}.get)
             self._frames[name] = frame
         return self._frames[name]

@@ -126,6 +126,7 @@ class Call:
         left_out = [reasons.get((one.file, one.column), one) for one in unnamed_columns(job, sources)]
         for one in left_out if suggestion else ():
             progress.note(f"the column {one.column!r} of {sources[one.file].label} is left out: {one.why}")
+        # They are about columns that were left out, so they go if the settings have brought some of those back.
         warnings = suggestion.warnings if suggestion and len(left_out) >= len(reasons) else []
         return replace(request, job=settled(job, sources), left_out=left_out, warnings=warnings)
 

@@ -7,6 +7,7 @@ from functools import cached_property
 
 Point = Sequence[float]
 LEFT, RIGHT, TOP, BOTTOM = 64, 400, 12, 204
+"""The edges of the plotted area. The macro `plot` in pieces.html draws its grid between the same ones."""
 
 
 @dataclass(frozen=True)

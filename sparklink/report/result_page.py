@@ -25,7 +25,10 @@ CHARTS = (
     "time",
     "methods",
 )
-MAX_PASSES, MAX_TRACES = 6, 12
+MAX_PASSES, MAX_TRACES, MAX_CHAINS = 6, 12, 4
+"""The comparisons that are shown, the fields of each that have traces, and the chains in each trace."""
+WIDEST_BITS = 30
+"""A weight's bar stops here, so that a level with an m or u of 0 leaves the others visible."""
 
 
 def report(contents: Contents, examples: pd.DataFrame | None = None, audit: Audit | None = None) -> Page:
@@ -72,7 +75,7 @@ def _fit(fit: dict[str, Any], titled: bool) -> dict[str, Any]:
         shares = ([_with_interval(field, letter, k) for k in range(len(m))] for letter in "mu")
         levels = list(zip(field["levels"], *shares, bits.tolist(), strict=True))
         fields[name] = {"levels": levels, "worth": float(m @ bits), "m": 1 - m[-1], "u": 1 - u[-1]}
-    widest = max(min(abs(level[3]), 30) for field in fields.values() for level in field["levels"])
+    widest = max(min(abs(level[3]), WIDEST_BITS) for field in fields.values() for level in field["levels"])
     return fit | {"title": _title(fit, titled), "fields": fields, "widest": max(widest, 1)}
 
 
@@ -83,9 +86,9 @@ def _with_interval(field: dict[str, Any], letter: str, level: int) -> list[float
 
 def _pass(one: dict[str, Any], titled: bool) -> dict[str, Any]:
     chains = (one.get("convergence") or {}).get("trace")
-    trace = chains and Plot([list(enumerate(chain, 1)) for chain in chains[:4]], ("{:,.0f}", "{:,.0f}"))
+    trace = chains and Plot([list(enumerate(chain, 1)) for chain in chains[:MAX_CHAINS]], ("{:,.0f}", "{:,.0f}"))
     parameters = [
-        (f"{letter} of {name}", Plot([list(enumerate(chain, 1)) for chain in its[:4]], ("{:,.0f}", "{:.4g}")))
+        (f"{letter} of {name}", Plot([list(enumerate(chain, 1)) for chain in its[:MAX_CHAINS]], ("{:,.0f}", "{:.4g}")))
         for letter, fields in one.get("traces", {}).items()
         for name, its in list(fields.items())[:MAX_TRACES]
     ]

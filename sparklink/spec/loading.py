@@ -16,7 +16,9 @@ from sparklink.spec.passes import passes_of
 
 LARGEST_FILE = 1 << 20
 MAX_VALUES = 200_000
+MAX_KEYS = 10_000
 DEEPEST = 20
+"""Bounds on a job's bytes, values, keys in one mapping, and nesting: YAML's aliases can make a small file endless."""
 
 JobLike = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -123,7 +125,7 @@ class _Loader(yaml.SafeLoader):
 
     def flatten_mapping(self, node: Any) -> None:
         super().flatten_mapping(node)
-        if len(node.value) > 10_000:
+        if len(node.value) > MAX_KEYS:
             raise yaml.MarkedYAMLError(problem="a mapping has too many keys", problem_mark=node.start_mark)
 
     def construct_yaml_int(self, node: Any) -> Any:

@@ -26,6 +26,7 @@ from sparklink.segments import Array, numbered, position_in
 from sparklink.suggestion.columns import Sample
 
 SAMPLE = 100_000
+"""The first records of each file, which are all that a suggestion looks at."""
 MAX_ANCHORS = 2500
 """Enough to see a habit that one record in two hundred has."""
 SINGLES_OUT = 0.02

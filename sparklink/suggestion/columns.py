@@ -60,6 +60,8 @@ SOME = 0.02
 """The share of a column's values from which a way of writing them is a habit, and no slip."""
 MAX_ALTERNATIVES = 2.5
 """With more values than this on average, a list is a description, such as a paper's authors, and counts as a whole."""
+PROFILED = 3000
+"""Of more distinct values, so many are drawn to count letters and shapes, which takes a loop in Python."""
 
 Sample = dict[str, pa.Array]
 """The first records of a file, as raw columns."""
@@ -116,8 +118,8 @@ class Column:
         """How often each value occurs, each pair of letters, and each shape of value."""
         pairs, shapes = Counter[str](), Counter[str]()
         some = (
-            self.counts.sample(3000, weights=self.counts, replace=True, random_state=0) * 0 + 1
-            if len(self.counts) > 3000
+            self.counts.sample(PROFILED, weights=self.counts, replace=True, random_state=0) * 0 + 1
+            if len(self.counts) > PROFILED
             else self.counts
         )
         for value, count in zip(some.index, some.tolist(), strict=True):

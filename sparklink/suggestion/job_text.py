@@ -16,8 +16,10 @@ from sparklink.suggestion.households import household_columns
 from sparklink.suggestion.pairing import group_columns, with_shared_ids
 from sparklink.suggestion.refining import refine
 
-MAX_FIELDS = 16
+MAX_SUGGESTED = 16
+"""Of more fields, those that agree least by chance are kept."""
 MAX_COLUMNS = 200
+"""Of a file. Each is scored against every column of the other files."""
 
 _UNPAIRED = "no column of the other files is like it"
 _IDENTIFYING = ("date", "year", "long code", "phone", "email", "name", "address")
@@ -43,7 +45,7 @@ def suggest_job(sources: Sequence[Source]) -> Suggestion:
     if not (groups := group_columns(usable, samples)):
         lack = "hold the same thing in every file" if len(sources) > 1 else "tell its records apart"
         raise InputError(f"no column seems to {lack}; name the fields in a job file")
-    telling = sorted(sorted(range(len(groups)), key=lambda k: groups[k][0].chance)[:MAX_FIELDS])
+    telling = sorted(sorted(range(len(groups)), key=lambda k: groups[k][0].chance)[:MAX_SUGGESTED])
     paired = [{group[k].name for group in groups} for k in range(len(files))]
     spare = [[one for one in file if one.name not in names] for file, names in zip(usable, paired, strict=True)]
     drafts = refine(draft_fields([groups[k] for k in telling]), spare, samples)
@@ -79,7 +81,7 @@ def _left_out(
         used = {ids[k], *(name for draft in drafts for name in draft.reads(k))}
         for column in (column for column in file if column.name not in used):
             why = {"nothing": column.why_not, "row id": "it numbers the rows, and says nothing of the person"}
-            otherwise = f"{MAX_FIELDS} others say more" if column.name in paired[k] else _UNPAIRED
+            otherwise = f"{MAX_SUGGESTED} others say more" if column.name in paired[k] else _UNPAIRED
             yield LeftOut(k, column.name, why.get(column.holds, otherwise))
 
 

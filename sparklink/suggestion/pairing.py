@@ -19,6 +19,7 @@ ALIKE = 0.55
 """The least likeness of two columns that are paired."""
 
 _WEIGHTS = (0.5, 0.3, 0.2)
+"""In a likeness, of the values, the pairs of letters and the shapes."""
 _MONTHS = r"^([1-9]|1[0-2]|(jan|feb|m[aä]r|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz])\pL*\.?)$"
 _DAYS = r"^([1-9]|[12]\d|3[01])$"
 KEEPS_APART = 0.7

@@ -19,7 +19,15 @@ from sparklink.pipeline.scoring.one_pass import Planned, Scored
 from sparklink.segments import Array
 
 TRACE_POINTS, PARAMETER_POINTS = 300, 100
+"""The most draws of a chain that the summary keeps: of the number of matches, and of each m and u."""
 COMMONEST = 12
+"""The patterns that are listed."""
+SMALL_FILE = 1000
+"""Under a saved model, so few records may well be in no block with the other file's, and get no warning for it."""
+NOTABLE_LOSS, FEW_LOST = 0.02, 3
+"""Blocking gets a warning if it loses more than this share of the pilot's matches, and more than this many."""
+BLOCKS_NAMED = 5
+"""In one warning."""
 
 _ADVICE = {
     "did not converge": "Raise model.iterations.",
@@ -126,7 +134,7 @@ def warnings_of(scored_pass: Scored) -> Iterator[str]:
     planned, pilot_result = scored_pass.planned, scored_pass.planned.pilot_result
     link_pass, b = planned.link_pass, planned.b
     if not any(rule_blocks.blocks for rule_blocks in planned.blocks_by_rule):
-        if pilot_result.pilot or b.count > 1000:
+        if pilot_result.pilot or b.count > SMALL_FILE:
             yield "No block has records of both files, so no pair was compared. Check the blocking keys."
         return
     if (
@@ -143,7 +151,9 @@ def warnings_of(scored_pass: Scored) -> Iterator[str]:
                 f"About {share:.1%} of the records of {file.label} have a duplicate in the same file, and only one copy"
                 f" is linked. To gather all copies, put `duplicates: [{file.source}]` in the job."
             )
-    if pilot_result.lost > max(0.02 * pilot_result.seen, 3) and not (link_pass.within or link_pass.across):
+    if pilot_result.lost > max(NOTABLE_LOSS * pilot_result.seen, FEW_LOST) and not (
+        link_pass.within or link_pass.across
+    ):
         share = pilot_result.lost / pilot_result.seen
         yield f"Blocking loses about {share:.1%} of the matches. Add rules, or use `auto` with higher `limits`."
     if link_pass.household and not uses_households(link_pass):
@@ -153,7 +163,7 @@ def warnings_of(scored_pass: Scored) -> Iterator[str]:
         counts, troubled = column(scored_pass.sums["sums"], "troubled").sum(axis=0), scored_pass.sums["troubled"]
         for kind in np.flatnonzero(counts):
             names = list(dict.fromkeys(troubled.filter(column(troubled, "kind") == kind)["block"].to_pylist()))
-            total = None if counts[kind] <= 5 or len(names) < 5 else int(counts[kind])
+            total = None if counts[kind] <= BLOCKS_NAMED or len(names) < BLOCKS_NAMED else int(counts[kind])
             advice = _ADVICE[TROUBLES[kind]]
             advice = advice.replace(", or the model mixture", "") if link_pass.requirements.within_files else advice
-            yield f"Fit of block {in_words(names, 5, total)}: {TROUBLES[kind]}. {advice}"
+            yield f"Fit of block {in_words(names, BLOCKS_NAMED, total)}: {TROUBLES[kind]}. {advice}"
