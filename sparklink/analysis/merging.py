@@ -69,7 +69,8 @@ def _pairs(config: Merging, task: int, batch: pa.Table, position: Array) -> Iter
 
 def _values(config: Merging, task: int, batch: pa.Table, position: Array) -> Iterator[Parcel]:
     """In both readings, since one batch may not show which holds."""
-    numbers, found = {}, {}
+    numbers: dict[str, pa.Array] = {}
+    found: dict[str, list[bool] | bool] = {}
     for k in range(len(config.columns)):
         values = batch.column(k + 1).combine_chunks()
         both = config.spelling.readings(values.dictionary_decode() if pa.types.is_dictionary(values.type) else values)
@@ -87,10 +88,10 @@ def _has_mean(values: pa.Array) -> bool:
 def _chosen_readings(config: Merging, found: pa.Table) -> Iterator[str]:
     """For each column, the name of the reading that holds in all batches."""
     for k, name in enumerate(config.columns):
-        are_numbers = column(found, f"numbers{k}").all(axis=0)
-        if not are_numbers.any():
+        are_numbers = [bool(batches.all()) for batches in column(found, f"numbers{k}").T]
+        if not any(are_numbers):
             raise InputError(f"{config.spelling.label}, column {name!r}: only numbers have an expected value")
-        yield f"v{k} {config.spelling.choose(name, are_numbers.tolist(), bool(column(found, f'differ{k}').any()))}"
+        yield f"v{k} {config.spelling.choose(name, are_numbers, bool(column(found, f'differ{k}').any()))}"
 
 
 def _records(config: Merging, task: int, batch: pa.Table, position: Array) -> Iterator[Parcel]:
