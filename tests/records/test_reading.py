@@ -14,8 +14,9 @@ import pyarrow as pa
 import pytest
 
 import sparklink
-from sparklink.records.cleaning.columns import clean_column, spelled
+from sparklink.records.cleaning.columns import clean_column, clean_input, spelled
 from sparklink.records.inputs import Input
+from sparklink.records.origins import Composite
 from sparklink.simulation.files import simulate
 from sparklink.simulation.scenario import Scenario
 from tests.truth import table
@@ -297,6 +298,9 @@ def test_a_decimal_comma_leaves_typed_numbers_alone(files, links_with, clean, tm
         ({"missing": ("00000",)}, ["0", "00000", "1"], ["0", "", "1"]),
         ({"missing": ("00000", "-9"), "kind": "number"}, ["0", "00000", "-9.0"], ["0", "", ""]),
         ({"kind": "date"}, ["9999", "85", "31.12", "31118", "12MAR1985:00:00:00"], ["", "", "", *["1985-03-12"] * 2]),
+        ({"kind": "date", "vagueness": 400}, ["12/05/??", "12/05/19??", "19xx", "5 Jan ??", "00/00/00"], [""] * 5),
+        ({"kind": "date", "vagueness": 31}, ["1?/05/1990", "??/05/1990", "199005??"], ["1990-05-16"] * 3),
+        ({"kind": "date"}, ["12/05/00", "12/05/1990?"], ["2000-05-12", "1990-05-12"]),
         ({"parts": ("last",)}, ["Ann Lee, Jr.", "Lee, Ann"], ["lee", "lee"]),
     ],
     ids=str,
@@ -304,6 +308,19 @@ def test_a_decimal_comma_leaves_typed_numbers_alone(files, links_with, clean, tm
 def test_values_that_look_like_something_else(wanted, values, expected):
     wanted = Input(("x",), **wanted)
     assert spelled(clean_column(pa.array(values), wanted).first, wanted).to_pylist() == expected
+
+
+@pytest.mark.parametrize(
+    ("origin", "kind", "columns", "expected"),
+    [
+        ({"year": "y", "month": "m"}, "date", {"y": ["0000", "00"], "m": ["5", "5"]}, ["", "2000-05-16"]),
+    ],
+    ids=str,
+)
+def test_values_that_are_made_from_several_columns(origin, kind, columns, expected):
+    wanted = Input((Composite(**origin),), kind, missing=("99",), vagueness=31)
+    cleaned = clean_input({name: pa.array(values) for name, values in columns.items()}, wanted, 0)
+    assert spelled(cleaned.first, wanted).to_pylist() == expected
 
 
 def test_parquet_files_that_differ(files, links_with, tmp_path):

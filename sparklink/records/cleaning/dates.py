@@ -33,7 +33,8 @@ _MONTHS = {name[:end]: k for k, names in enumerate(_MONTH_NAMES, 1) for name in 
 del _MONTHS["jui"]  # June or July.
 _TIME = re.compile(r"(t|,? |(?<=\d{4}):)\d{1,2}:\d\d.*$")
 _NOISE = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th|er)\b|\b(of|de)\b|[年月日]")
-_UNKNOWN = re.compile(r"\?\?|xx|__")
+_UNKNOWN = re.compile(r"\?\?|xx|__|(?<![\d?])(\d\?|\?\d)(?![\d?])")
+"""Two digits, of which one or both could not be read."""
 
 
 @dataclass(frozen=True)
@@ -62,14 +63,18 @@ def _read(value: str, latest_year: int) -> tuple[float, float, float, bool]:
     if (serial := re.fullmatch(r"(?!9999$)(\d{4,5})([.,]\d+)?", value)) and 2100 < int(serial[1]) < 80_000:
         days = _EXCEL_EPOCH + int(serial[1]) - EPOCH
         return days, days, 0, False
-    value = _NOISE.sub(" ", _UNKNOWN.sub("00", _TIME.sub("", without_accents(value).removesuffix(".0"))))
-    readings = _readings(re.findall(r"[0-9]+|[^\W\d]+", value))
+    value = _TIME.sub("", without_accents(value).removesuffix(".0"))
+    readings = _readings(_UNKNOWN.sub("00", value))
+    # 00 stands for an unknown day or month, but is a year. One that changes with the filling is not known.
+    if _UNKNOWN.search(value) and readings[0][0] != _readings(_UNKNOWN.sub("01", value))[0][0]:
+        return np.nan, np.nan, 0, False
     first, second = (_days(*reading, latest_year) for reading in readings)
     return first[0], second[0], max(first[1], second[1]), len(readings[0][0]) == 2
 
 
-def _readings(words: list[str]) -> list[tuple[str, str, str]]:
+def _readings(value: str) -> list[tuple[str, str, str]]:
     """Year, month and day, in both orders. An unknown part is 0, and an empty year means no date."""
+    words = re.findall(r"[0-9]+|[^\W\d]+", _NOISE.sub(" ", value))
     numbers, names = [word for word in words if word.isdigit()], [word for word in words if not word.isdigit()]
     if len(names) == 1 and names[0] in _MONTHS and 1 <= len(numbers) <= 2:
         year, day = (numbers[0], numbers[-1]) if len(numbers[0]) == 4 else (numbers[-1], numbers[0])
@@ -91,8 +96,8 @@ def _days(year_text: str, month_text: str, day_text: str, latest_year: int) -> t
     if len(year_text) not in (2, 4) or max(len(month_text), len(day_text)) > 2:
         return np.nan, 0
     year, month, day = int(year_text), int(month_text), int(day_text)
-    if len(year_text) == 2:
-        year = latest_year - (latest_year - year) % 100
+    if len(year_text) == 2 and (year or month):  # 00/00/00 is no date, and not some time in 2000.
+        year = full_year(year, latest_year)
     try:
         start = datetime.date(year, month or 1, day or 1).toordinal() - EPOCH
     except ValueError:
@@ -101,6 +106,11 @@ def _days(year_text: str, month_text: str, day_text: str, latest_year: int) -> t
         return (start, 0) if month else (np.nan, 0)
     half = (calendar.monthrange(year, month)[1] if month else 365) // 2
     return start + half + 0.25, half + 1  # The quarter keeps it from being equal to a full date.
+
+
+def full_year(two_digits: int, latest_year: int) -> int:
+    """The latest year up to `latest_year` that ends in them."""
+    return latest_year - (latest_year - two_digits) % 100
 
 
 def years_of(text: pa.Array, latest_year: int) -> pa.Array:

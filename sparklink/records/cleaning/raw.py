@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparklink.errors import InputError
-from sparklink.records.cleaning.dates import years_of
+from sparklink.records.cleaning.dates import full_year, years_of
 from sparklink.records.cleaning.numbers import read_numbers
 from sparklink.records.cleaning.text import map_distinct, plain_codes
 from sparklink.records.inputs import Input, is_present, of_file
@@ -73,7 +73,7 @@ def _made_up(columns: Mapping[str, pa.Array], origin: Origin, wanted: Input, fil
     if origin.join:
         return pc.utf8_trim_whitespace(pc.replace_substring_regex(pc.binary_join_element_wise(*parts, " "), " +", " "))
     if origin.year:
-        return _date(list(map(plain_codes, parts)), latest_year)
+        return _date(parts, latest_year)
     at = read_numbers(years_of(parts[1], latest_year))[0] if len(parts) > 1 else origin.at
     age = np.floor(read_numbers(parts[0])[0])
     # An age that is no number, such as 90+, stays as it is, so that it is counted among the unreadable.
@@ -84,9 +84,10 @@ def _date(parts: list[pa.Array], latest_year: int) -> pa.Array:
     """Year-month-day, with 00 for a part that is not known, which makes it a partial date."""
 
     def in_full(year: str) -> str:
-        return str(latest_year - (latest_year - int(year)) % 100) if re.fullmatch(r"[0-9]{1,2}", year) else year
+        return str(full_year(int(year), latest_year)) if re.fullmatch(r"[0-9]{1,2}", year) else year
 
-    year, month, day = (*parts, *[pa.repeat("", len(parts[0]))] * 2)[:3]
+    year, month, day = (*map(plain_codes, parts), *[pa.repeat("", len(parts[0]))] * 2)[:3]
+    year = pc.if_else(pc.equal(parts[0], "0000"), parts[0], year)  # Without its zeros it would pass for 2000.
     day = pc.if_else(is_present(month), day, "")
     text = pc.binary_join_element_wise(
         map_distinct(year, in_full), *(pc.utf8_lpad(one, 2, "0") for one in (month, day)), "-"
