@@ -314,11 +314,19 @@ def test_values_that_look_like_something_else(wanted, values, expected):
     ("origin", "kind", "columns", "expected"),
     [
         ({"year": "y", "month": "m"}, "date", {"y": ["0000", "00"], "m": ["5", "5"]}, ["", "2000-05-16"]),
+        (
+            {"year": "y", "month": "m", "day": "d"},
+            "date",
+            {"y": ["1990.0"], "m": ["5.0"], "d": ["99.0"]},
+            ["1990-05-16"],
+        ),
+        ({"age": "x", "at": 2020}, "number", {"x": ["45", "0,5", "1.5", "99.0"]}, ["1975", "2020", "2019", ""]),
+        ({"any": ["p", "q"]}, "code", {"p": ["99.0"], "q": ["7"]}, ["7"]),
     ],
     ids=str,
 )
 def test_values_that_are_made_from_several_columns(origin, kind, columns, expected):
-    wanted = Input((Composite(**origin),), kind, missing=("99",), vagueness=31)
+    wanted = Input((Composite(**origin),), kind, missing=("99",), vagueness=31, pick="first")
     cleaned = clean_input({name: pa.array(values) for name, values in columns.items()}, wanted, 0)
     assert spelled(cleaned.first, wanted).to_pylist() == expected
 

@@ -12,7 +12,7 @@ from sparklink.records.cleaning.dates import full_year, years_of
 from sparklink.records.cleaning.numbers import read_numbers
 from sparklink.records.cleaning.text import map_distinct, plain_codes
 from sparklink.records.inputs import Input, is_present, of_file
-from sparklink.records.origins import Composite, Origin, columns_in
+from sparklink.records.origins import Origin, columns_in, has_several
 from sparklink.segments import Array, is_first
 
 MAX_VALUES = 100
@@ -26,7 +26,7 @@ def is_list(kind: pa.DataType) -> bool:
 def raw_value(columns: Mapping[str, pa.Array], origin: Origin, wanted: Input, file: int) -> pa.Array:
     """Each record's value. Of several, it is the first that is known."""
     if wanted.pick == "only":
-        return _made_up(columns, origin, wanted, file)
+        return _composed(columns, origin, wanted, file)
     values, record = raw_values(columns, origin, wanted, file)
     first, firsts = np.full(len(columns[columns_in(origin)[0]]), -1), np.flatnonzero(is_first(record))
     first[record[firsts]] = firsts
@@ -35,8 +35,8 @@ def raw_value(columns: Mapping[str, pa.Array], origin: Origin, wanted: Input, fi
 
 def raw_values(columns: Mapping[str, pa.Array], origin: Origin, wanted: Input, file: int) -> tuple[pa.Array, Array]:
     """All known values of records that may have several, and the record of each, in order."""
-    is_any = isinstance(origin, Composite) and origin.any
-    each = [columns[name] for name in columns_in(origin)] if is_any else [_made_up(columns, origin, wanted, file)]
+    is_any = has_several(origin)
+    each = [columns[name] for name in columns_in(origin)] if is_any else [_composed(columns, origin, wanted, file)]
     parts = [_listed(column, wanted.split) for column in each]
     values, record = pa.concat_arrays([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
     values = _known(values, wanted.missing)
@@ -58,12 +58,16 @@ def _listed(column: pa.Array, split: str) -> tuple[pa.Array, Array]:
 
 
 def _known(raw: pa.Array, markers: Sequence[str]) -> pa.Array:
-    """As trimmed text, which is empty where it is a marker of a missing value."""
+    """As trimmed text, which is empty where it is a marker of a missing value. 99.0 is the marker 99."""
     text = pc.utf8_trim_whitespace(as_text(raw))
-    return pc.if_else(pc.is_in(text, pa.array([marker.strip() for marker in markers], pa.string())), "", text)
+    if not markers:
+        return text
+    listed = pa.array([marker.strip() for marker in markers], pa.string())
+    whole = pc.replace_substring_regex(text, r"^(-?\d+)[.,]00?$", r"\1")
+    return pc.if_else(pc.or_(pc.is_in(text, listed), pc.is_in(whole, listed)), "", text)
 
 
-def _made_up(columns: Mapping[str, pa.Array], origin: Origin, wanted: Input, file: int) -> pa.Array:
+def _composed(columns: Mapping[str, pa.Array], origin: Origin, wanted: Input, file: int) -> pa.Array:
     if isinstance(origin, str):
         return columns[origin]
     parts, latest_year = (
@@ -75,7 +79,8 @@ def _made_up(columns: Mapping[str, pa.Array], origin: Origin, wanted: Input, fil
     if origin.year:
         return _date(parts, latest_year)
     at = read_numbers(years_of(parts[1], latest_year))[0] if len(parts) > 1 else origin.at
-    age = np.floor(read_numbers(parts[0])[0])
+    with_point, with_comma = read_numbers(parts[0])
+    age = np.floor(np.where(np.isnan(with_point), with_comma, with_point))
     # An age that is no number, such as 90+, stays as it is, so that it is counted among the unreadable.
     return pc.if_else(np.isnan(age), parts[0], as_text(pa.array(at - age)))
 
