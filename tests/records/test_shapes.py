@@ -59,6 +59,11 @@ def test_a_date_in_parts_as_a_year_and_as_an_age():
     assert levels(year | {"columns": ["x", {"age": "x", "at": 2020}]}, whole, [40, 41]) == [0, 1]
 
 
+def test_a_partial_date_is_not_a_swap_of_day_and_month():
+    field = {"compare": "ladder", "rungs": [{"compare": "day_month_swapped"}, {"compare": "date", "within": 366}]}
+    assert levels(field, ["1990-07-02", "1990", "1990-02-07"], ["1990-02-07", "1990-02-07", "1990"]) == [0, 1, 1]
+
+
 def test_a_line_against_its_parts():
     field = {"compare": "exact", "columns": ["x", {"join": ["house", "street"]}]}
     parts = {"house": [12, None, 13], "street": ["High St"] * 3}

@@ -16,6 +16,9 @@ from sparklink.options import as_list
 from sparklink.records.inputs import FILE, Input, Kind
 from sparklink.segments import Array
 
+_PARTIAL = (1 << 40, -1 << 40)
+"""A partial date's keys in `DayMonthSwapped`. They differ from each other, and from those of any full date."""
+
 
 class Number(Comparator):
     """Levels by the absolute difference."""
@@ -143,7 +146,7 @@ class Relative(Number):
 
 
 class DayMonthSwapped(Comparator):
-    """The dates are equal once day and month change places in one."""
+    """The dates are equal once day and month change places in one. A partial date has no day to change."""
 
     kind: ClassVar[Kind] = "date"
 
@@ -153,10 +156,13 @@ class DayMonthSwapped(Comparator):
 
     def prepare(self, columns: Sequence[pa.Array], inputs: Sequence[Input]) -> Array:
         """(values, 2) Each date as a number, as it is and swapped."""
-        days = np.nan_to_num(columns[0].to_numpy()).astype(np.int64).astype("datetime64[D]")
+        given = np.nan_to_num(columns[0].to_numpy())
+        days = given.astype(np.int64).astype("datetime64[D]")
         months = days.astype("datetime64[M]")
         (year, month), day = np.divmod(months.astype(np.int64), 12), (days - months).astype(np.int64)
-        return np.column_stack([year * 1024 + month * 32 + day, year * 1024 + day * 32 + month])
+        keys = np.column_stack([year * 1024 + month * 32 + day, year * 1024 + day * 32 + month])
+        keys[given % 1 != 0] = _PARTIAL
+        return keys
 
     def levels(self, a: Array, b: Array, in_a: Array, in_b: Array) -> Array:
         return (a[in_a, 0] != b[in_b, 1]).view(np.uint8)
