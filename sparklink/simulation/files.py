@@ -43,6 +43,7 @@ def simulate(scenario: Scenario) -> dict[str, pd.DataFrame]:
 def batches(scenario: Scenario) -> Iterator[dict[str, pd.DataFrame]]:
     rng = np.random.default_rng(scenario.seed)
     population, entities, rows = Population(scenario.records, rng), 0, [0] * scenario.files
+    first_home = 0
     for start in range(0, scenario.records, BATCH):
         first = min(BATCH, scenario.records - start)
         later = max(round(first * scenario.size_ratio), 1)
@@ -70,11 +71,11 @@ def batches(scenario: Scenario) -> Iterator[dict[str, pd.DataFrame]]:
             ids = [f"{name}{row:08d}" for row in range(rows[k], rows[k] + len(who))]
             batch[name].insert(0, "rec_id", ids)
             if scenario.households:
-                number = hashing.mix(k, scenario.seed, start + home[who]) >> np.uint64(16)  # Afresh in each file.
+                number = hashing.mix(k, scenario.seed, first_home + home[who]) >> np.uint64(16)  # Afresh in each file.
                 batch[name]["household"] = pd.Series(number).map("h{:012x}".format).astype(object)
             truth.append(pd.DataFrame({"file": name, "rec_id": ids, "entity": entities + who}))
             rows[k] += len(who)
-        entities += total
+        entities, first_home = entities + total, first_home + max(len(addresses), BATCH)
         yield batch | {"truth": pd.concat(truth, ignore_index=True)}
 
 

@@ -136,6 +136,12 @@ def test_in_several_tasks_with_an_institution_gaps_known_pairs_and_draws(waves, 
     assert (result.candidates.set_index(["id_a", "id_b"])["probability"] - shares).abs().mean() < 0.03
 
 
+def test_simulated_households_of_different_batches_share_no_id(monkeypatch):
+    monkeypatch.setattr("sparklink.simulation.files.BATCH", 100)
+    made = simulate(Scenario(records=300, files=6, overlap=0.1, errors=0, typos=0, missing=0))
+    assert made["a"].groupby("household")[["house", "street"]].nunique().to_numpy().max() == 1
+
+
 def test_three_waves(waves):
     files = waves[0]
     plain, housed = (
