@@ -18,6 +18,10 @@ ITERATIONS, TOLERANCE = 40, 5e-4
 """EM stops when no more than this share of the expected links changes in a step."""
 SHARED = 0.5
 """A field is a household's own if housemates agree in this share of the cases where strangers do not."""
+STRANGER_PAIRS = 10
+"""Pairs that agree as strangers do are added to the housemates', so that a few of those make no field shared."""
+MOST_LINKED = 0.9
+"""EM starts with at most this share of a file's records taken, so that some are free to form parties."""
 M_PRIOR = 300.0
 """The first fit's m counts for this many people who stay together."""
 LARGEST_WEIGHT = 60.0
@@ -27,7 +31,7 @@ LARGEST_WEIGHT = 60.0
 def shared_fields(layout: Layout, u: Classes, of_housemates: Array) -> Array:
     """(F,) From the patterns of pairs of housemates."""
     counts = np.bincount(layout.levels(of_housemates).ravel(), minlength=layout.width + 1)[:-1]
-    differing = layout.normalise(counts + 10 * u.pooled)[layout.lasts]
+    differing = layout.normalise(counts + STRANGER_PAIRS * u.pooled)[layout.lasts]
     return differing < (1 - SHARED) * u.pooled[layout.lasts]
 
 
@@ -74,6 +78,17 @@ class Beliefs:
     """These parties' own, for other tasks."""
 
 
+@dataclass(frozen=True)
+class _State:
+    of_party: Array
+    """Each party's probability, as `of_pair` has each pair's."""
+    of_pair: Array
+    log_prior: Array
+    """log g, as a flat table."""
+    m: Classes
+    """Of people who stay together."""
+
+
 class HouseholdFit:
     def __init__(self, pairs: HouseholdPairs, layout: Layout, m: Classes, elsewhere: Elsewhere) -> None:
         self._pairs, self._layout, self._first_m, self._elsewhere = pairs, layout, m, elsewhere
@@ -111,21 +126,23 @@ class HouseholdFit:
         """`matches` and the (2, sizes) `households` are of the whole files, and this task has a `share` of B."""
         counts = starting_parties(matches, households)
         linked = [matches / (np.maximum(np.arange(SIZES), 1) @ one) for one in households]
-        taken = SUBSETS * households[:, None] * np.minimum(linked, 0.9)[:, None, None]
+        taken = SUBSETS * households[:, None] * np.minimum(linked, MOST_LINKED)[:, None, None]
         by_pair = self._parties.membership.T.tocsr()
 
-        def step(state: tuple[Array, Array, Classes, Array]) -> tuple[Array, Array, Classes, Array]:
-            of_party = self.sweep(self.log_odds(state[1], state[2]))
+        def step(state: _State) -> _State:
+            of_party = self.sweep(self.log_odds(state.log_prior, state.m))
             of_pair = by_pair @ of_party
             counts = np.bincount(self._cell, of_party, SIZES**3) / share
             log_prior = log_prior_odds(counts, households, self._taken(of_pair) / share)
-            return of_pair, log_prior, self._m(state[2], by_pair @ (of_party * self._several)), of_party
+            return _State(of_party, of_pair, log_prior, self._m(state.m, by_pair @ (of_party * self._several)))
 
-        def change(before: tuple[Array, ...], after: tuple[Array, ...]) -> float:
-            return float(np.abs(after[0] - before[0]).sum() / (1 + after[0].sum()))
+        def change(before: _State, after: _State) -> float:
+            return float(np.abs(after.of_pair - before.of_pair).sum() / (1 + after.of_pair.sum()))
 
-        start = np.zeros(len(self._pattern)), log_prior_odds(counts, households, taken), self._first_m, np.zeros(0)
-        return self.beliefs(run_em(start, step, change, max_iter=ITERATIONS, tol=TOLERANCE).state[3])  # type: ignore[arg-type]
+        start = _State(
+            np.zeros(0), np.zeros(len(self._pattern)), log_prior_odds(counts, households, taken), self._first_m
+        )
+        return self.beliefs(run_em(start, step, change, max_iter=ITERATIONS, tol=TOLERANCE).state.of_party)
 
     def _taken(self, of_pair: Array) -> Array:
         sides = zip((self._pairs.a, self._pairs.b), self._record, strict=True)

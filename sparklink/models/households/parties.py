@@ -21,6 +21,8 @@ STAYING_ODDS = 2.0
 """The log odds by which a further member is taken to help a party, for choosing the likeliest."""
 LEAST_PERSONAL = -9.0
 """A pair with a lower personal weight is no match, even in the same household."""
+_WEIGHT_SCALE = 20.0
+"""Weights are divided by this before `expit` squeezes them into a sort key, so that high ones do not round to a tie."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ class Parties:
     """In the order of their pairs of households."""
 
     couple: Array
-    """The pair of households, numbered from 0."""
+    """Each party's *couple*, which is its pair of households, numbered from 0."""
     starts: Array
     pair: Array
     """Each party's pairs of records, one party after another."""
@@ -64,11 +66,14 @@ class Parties:
 def list_parties(a: Members, b: Members, personal: Array) -> Parties:
     """Each pair alone, and the likeliest sets of pairs."""
     couple = numbered(a.household, b.household)[0]
-    order = np.argsort(couple - expit(personal / 20) / 2, kind="stable")
+    # By couple, and within each from the highest weight down.
+    order = np.argsort(couple - expit(personal / _WEIGHT_SCALE) / 2, kind="stable")
     sizes = np.bincount(couple)
-    most = np.minimum(2.0 ** np.minimum(sizes, 10) - 1, sizes + BEAM).astype(np.int64).sum()
+    # A couple keeps each pair alone and a beam of parties, and never more than its pairs have subsets.
+    most = np.minimum(2.0**sizes - 1, sizes + BEAM).astype(np.int64).sum()
     of_couple, chosen = np.empty(most, np.int64), np.empty(most, np.int64)
-    scratch = np.zeros((3, 2 * BEAM + 2 * MAX_PAIRS + 2), np.int64), np.zeros(2 * BEAM + 2 * MAX_PAIRS + 2)
+    held = 2 * BEAM + MAX_PAIRS  # The beam, and one more pair added to each of it and to each earlier pair.
+    scratch = np.zeros((3, held), np.int64), np.zeros(held)
     found = _search(bounds(sizes), a.bit[order], b.bit[order], personal[order], *scratch, of_couple, chosen)
     starts, pair = np.zeros(found + 1, np.int64), np.empty(found * MAX_MEMBERS, np.int64)
     _spell_out(bounds(sizes), of_couple[:found], chosen[:found], starts, pair)

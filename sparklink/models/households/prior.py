@@ -23,7 +23,7 @@ PRIOR_PARTIES = 3.0
 PRIOR_OF_KIND = 0.05
 """Parties of each kind, so that no odds are 0."""
 MIN_FREE = 0.005
-"""Links in other tasks are estimates, whose error must not pass for a file that is used up."""
+"""This share of the sets of housemates stays free, since the links in other tasks are only estimates."""
 
 
 def cell_of(links: Array, size_a: Array, size_b: Array) -> Array:

@@ -18,6 +18,7 @@ from sparklink.segments import Array, bounds, numbered, position_in, ranges, sor
 TASK_RECORDS = 250_000
 """Of B, at most. Rivals in different tasks hear of each other only once, so tasks are few."""
 TASK_CANDIDATES = 500_000
+"""The sampler's candidates that a task takes on average, at most."""
 SIZE = "household size"
 
 

@@ -40,8 +40,8 @@ KNOWN_WEIGHT = 50.0
 """A known match has this personal weight, so that it speaks for its housemates."""
 NOTABLE_CLAIM = 0.01
 """The odds from which a party's claim is told to other tasks."""
-HOUSEMATES_SEEN = 5000
-"""The pairs of housemates that show which fields they share."""
+RECORDS_SEEN = 10_000
+"""So many of a task's records, each paired with the next of its household, show which fields housemates share."""
 
 
 @dataclass(frozen=True)
@@ -151,7 +151,7 @@ def _compare(config: Housing, inbox: Inbox) -> pa.Table:
 
 
 def _shared_fields(config: Housing, records: pa.Table, household: Array) -> Array:
-    some = records.slice(0, 2 * HOUSEMATES_SEEN)
+    some = records.slice(0, RECORDS_SEEN)
     later = np.flatnonzero(~is_first(household[: len(some)]))
     patterns = PairScorer(config.fields, some, some).patterns(later - 1, later)
     return shared_fields(layout_of(config.fields), config.fit.u, patterns)
