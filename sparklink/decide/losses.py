@@ -12,6 +12,9 @@ LOWEST_FOR_FDR = 0.05
 """A false discovery rate never makes a link of a pair that is less likely."""
 
 BINS = 2000
+"""Of a histogram of probabilities, from which tasks that never see each other's pairs get one threshold."""
+_DIGITS = 8
+"""The bins tell probabilities apart up to this many nines."""
 
 
 class Losses(Options):
@@ -61,7 +64,7 @@ class Decision(Options):
     def threshold_for(self, counts: Array) -> float:
         """The probability above which a pair with no rival is linked, given the histogram of all pairs."""
         if self.fdr:
-            return float(np.clip(1 - 10 ** (-8 * (lowest_bin(counts, self.fdr) / BINS) ** 2), LOWEST_FOR_FDR, 1 - 1e-8))
+            return max(_lower_edge(lowest_bin(counts, self.fdr)), LOWEST_FOR_FDR)
         losses = self.losses or Losses()
         even = losses.false_match / (losses.false_match + losses.false_non_match)
         return self.threshold or max(even, 1 - (losses.review or np.inf) / losses.false_match)
@@ -78,9 +81,14 @@ def is_open(record: Array, link: Array, one_link_each: bool) -> Array:
 
 
 def bin_of(probability: Array) -> Array:
-    """One of `BINS` bins, which grow finer toward certainty: they are even in the log of the doubt."""
-    doubt = -np.log10(np.maximum(1 - probability, 1e-8)) / 8
+    """One of `BINS` bins, which grow finer toward certainty: they are even in √(−log(1 − p))."""
+    doubt = -np.log10(np.maximum(1 - probability, 10.0**-_DIGITS)) / _DIGITS
     return np.minimum((np.sqrt(np.maximum(doubt, 0)) * BINS).astype(np.int64), BINS - 1)
+
+
+def _lower_edge(number: int) -> float:
+    """The least probability in a bin: the inverse of `bin_of`."""
+    return float(1 - 10 ** (-_DIGITS * (number / BINS) ** 2))
 
 
 def histogram(probability: Array) -> Array:

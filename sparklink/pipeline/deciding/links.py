@@ -21,6 +21,9 @@ from sparklink.pipeline.deciding.components import by_component
 from sparklink.pipeline.deciding.entity_ids import entity_of
 from sparklink.segments import Array, numbered
 
+NOTABLE_TIE = 0.2
+"""The summary counts a record's tie if its pairs are likelier than this, and so not one among hopeless candidates."""
+
 
 @dataclass(frozen=True)
 class Deciding:
@@ -146,7 +149,7 @@ def _finish(config: Deciding, lowest_bin: int, task: int, inbox: Inbox) -> Itera
 
 def _tally(pairs: pa.Table, b: Array, link: Array, review: Array, is_open: Array) -> Parcel:
     probability = column(pairs, "probability")
-    ties = len(np.unique(b[column(pairs, "tie") & is_open & (probability > 0.2)]))
+    ties = len(np.unique(b[column(pairs, "tie") & is_open & (probability > NOTABLE_TIE)]))
     return Decisions.tally(probability, link, review, ties)
 
 
