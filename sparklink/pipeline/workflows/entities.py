@@ -38,6 +38,8 @@ from sparklink.spec.passes import Pass, passes_of
 ANSWER_DOUBT = 1e-5
 """In an entity an answer is one strong witness, which many others can outweigh. Were it certain, one slip could join or
 split two large entities."""
+MATCH_DRAWS = 2000
+"""Each comparison's draws of its matches are resampled to this many, so that they can be added up."""
 
 
 def link_many(engine: Engine, request: Request, files: Sequence[File]) -> Outcome:
@@ -60,34 +62,25 @@ def link_many(engine: Engine, request: Request, files: Sequence[File]) -> Outcom
     found = [Candidates(scored_pass.found["candidates"], _duplicate_odds(scored_pass)) for scored_pass in scored]
     outcome = into_entities(engine, request, files, found, scored, continued, judged, identical)
     rng = np.random.default_rng(request.seed)
-    draws = [rng.choice(scored_pass.matches(rng), 2000) for scored_pass in scored]
-    matches = np.maximum(np.sum([np.zeros(2000), *draws], axis=0) + outcome.matches, 0)
-    labels = [
-        f"Files {scored_pass.planned.a.source} and {scored_pass.planned.b.source}: " if len(files) > 1 else ""
-        for scored_pass in scored
-    ]
+    draws = [rng.choice(scored_pass.matches(rng), MATCH_DRAWS) for scored_pass in scored]
+    matches = np.maximum(np.sum([np.zeros(MATCH_DRAWS), *draws], axis=0) + outcome.matches, 0)
+    tables, overlaps, warnings = dict(outcome.tables), {}, judged.warnings + outcome.warnings
+    if scored:
+        tables["blocks"] = engine.table([scored_pass.sampled["blocks"] for scored_pass in scored], BLOCKS)
+    for scored_pass, its_draws in zip(scored, draws, strict=True):
+        x, y = scored_pass.planned.a.source, scored_pass.planned.b.source
+        if scored_pass.planned.link_pass.context.links == "one-to-one" and not continued:
+            overlaps[min(x, y), max(x, y)] = its_draws
+        label = f"Files {x} and {y}: " if len(files) > 1 else ""
+        warnings += [label + text for text in warnings_of(scored_pass)]
     return replace(
         outcome,
-        tables=outcome.tables
-        | (
-            {"blocks": engine.table([scored_pass.sampled["blocks"] for scored_pass in scored], BLOCKS)}
-            if scored
-            else {}
-        ),
+        tables=tables,
         matches=not_below(matches, outcome.decisions.expected_right),
         passes=[describe_pass(scored_pass) for scored_pass in scored],
         fits=_fits(request, scored),
-        overlaps={
-            (min(sources), max(sources)): its
-            for scored_pass, its in zip(scored, draws, strict=True)
-            if scored_pass.planned.link_pass.context.links == "one-to-one" and not continued
-            for sources in [(scored_pass.planned.a.source, scored_pass.planned.b.source)]
-        },
-        warnings=judged.warnings
-        + outcome.warnings
-        + [
-            label + text for label, scored_pass in zip(labels, scored, strict=True) for text in warnings_of(scored_pass)
-        ],
+        overlaps=overlaps,
+        warnings=warnings,
     )
 
 
@@ -136,7 +129,7 @@ def into_entities(
     judged: Judged | None = None,
     identical: Identical | None = None,
 ) -> Outcome:
-    """Cluster the candidates. The outcome still lacks all that describes the models, and their matches."""
+    """Cluster the candidates. The outcome lacks all that describes the models; its `matches` are `Formed.added`."""
     (link_pass,), output = passes_of(request.job), common_output_type(files)
     first = request.earlier.summary["next_entity"] if request.earlier else 0
     names, fields = tuple(link_pass.context.names), scored[0].planned.link_pass.fields if scored else link_pass.fields
@@ -193,8 +186,18 @@ def into_entities(
             warnings.append(f"{continued.gone:,} records of the earlier result are not in the files, and are left out.")
     lineage, before = entity_ids.Lineage(first, retired), continued.members if continued else None
     named, coverage = entity_ids.name_entities(engine, files, members, lineage, before)
-    added, unused = np.full(1, formed.added), entity_ids.first_unused(files, first)
-    return Outcome(tables | named, formed.decisions, added, [], [], coverage, {}, unused, warnings, more)
+    return Outcome(
+        tables=tables | named,
+        decisions=formed.decisions,
+        matches=np.full(1, formed.added),
+        passes=[],
+        fits=[],
+        coverage=coverage,
+        overlaps={},
+        next_entity=entity_ids.first_unused(files, first),
+        warnings=warnings,
+        more=more,
+    )
 
 
 def _unmet(engine: Engine, stage: Stage) -> Iterator[str]:

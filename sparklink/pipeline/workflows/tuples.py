@@ -27,6 +27,7 @@ from sparklink.pipeline.data.request import Request
 from sparklink.pipeline.data.shards import ID, NUMBER, File, report, shard_of
 from sparklink.pipeline.data.tables import candidate_table
 from sparklink.pipeline.deciding.clusters import Candidates
+from sparklink.pipeline.reading.read import source_name
 from sparklink.pipeline.reading.subsets import comparable
 from sparklink.pipeline.workflows.entities import into_entities
 from sparklink.segments import Array, numbered, sum_by
@@ -99,8 +100,9 @@ def link_tuples(engine: Engine, request: Request, files: Sequence[File]) -> Outc
     _refuse_above(tuples[written].sum(), MAX_ROWS, "tuples to write")
     verdicts = _Verdicts(patterns[written], best[written], declared[written], fit.posterior[written])
     stage = engine.run("decide", partial(_declare, work, link_pass.fields, verdicts), parts, tasks)
-    completions = np.concatenate([np.full(len(file.shards), file.count) for file in files]), prod(records)
-    pairs = engine.run("decide", partial(_pairs, *completions), {"pairs": stage["pairs"]}, files[-1].shards.stop)
+    file_sizes = np.concatenate([np.full(len(file.shards), file.count) for file in files])
+    task = partial(_pairs, file_sizes, prod(records))
+    pairs = engine.run("decide", task, {"pairs": stage["pairs"]}, files[-1].shards.stop)
 
     outcome = into_entities(engine, request, files, [Candidates(pairs["candidates"], 0.0)])
     counted = engine.collect(pairs, "declared").get("declared")
@@ -175,7 +177,7 @@ def _declare(work: _Work, shown: Sequence[Field], verdicts: _Verdicts, task: int
         place = verdicts.of(field_partitions(work.fields, chunk.patterns))[chunk.kind]
         rows, place = chunk.rows[:, place >= 0], place[place >= 0]
         best, declared, posterior = verdicts.best[place], verdicts.declared[place], verdicts.posterior[place]
-        ids = {f"id_{'abcde'[k]}": table[ID].take(its) for k, (table, its) in enumerate(zip(tables, rows, strict=True))}
+        ids = {f"id_{source_name(k)}": table[ID].take(rows[k]) for k, table in enumerate(tables)}
         probability = posterior[np.arange(len(best)), best]
         yield Parcel(
             "tuples",
@@ -199,15 +201,18 @@ def _declare(work: _Work, shown: Sequence[Field], verdicts: _Verdicts, task: int
             )
 
 
-def _pairs(records_of_shard: Array, tuples: int, task: int, inbox: Inbox) -> Iterator[Parcel]:
-    """A pair's probability is its mean over its tuples, or its best in a declared group of three or more."""
+def _pairs(file_sizes: Array, tuples: int, task: int, inbox: Inbox) -> Iterator[Parcel]:
+    """A pair's probability is its mean over its tuples, or its best in a declared group of three or more.
+
+    `file_sizes` has the records in each shard's file, and `tuples` is the product of all the files' sizes.
+    """
     pairs = inbox["pairs"]
     pair, first = numbered(column(pairs, "a"), column(pairs, "b"))
     a, b, pattern = (column(pairs, name)[first] for name in ("a", "b", "pattern"))
     probability = (
         sum_by(pair, column(pairs, "total"), len(first))
-        * records_of_shard[shard_of(a)]
-        * records_of_shard[shard_of(b)]
+        * file_sizes[shard_of(a)]
+        * file_sizes[shard_of(b)]
         / float(tuples)
     )
     yield report("declared", pairs=len(first))
@@ -215,9 +220,8 @@ def _pairs(records_of_shard: Array, tuples: int, task: int, inbox: Inbox) -> Ite
     np.maximum.at(probability, pair, column(pairs, "in_larger"))
     probability = np.minimum(probability, 1)
     weight = np.log(np.maximum(mean, 1e-300)) - np.log(np.maximum(1 - mean, 1e-16))
-    yield Parcel(
-        "candidates", task, candidate_table(a, b, pattern, probability, 1 - probability, weight, probability < 0)
-    )
+    tie = np.zeros(len(a), dtype=bool)
+    yield Parcel("candidates", task, candidate_table(a, b, pattern, probability, 1 - probability, weight, tie))
 
 
 def _overlaps(
@@ -236,6 +240,7 @@ def _overlaps(
 def _warnings(
     fit: TupleFit, files: Sequence[File], overlaps: dict[tuple[str, str], Array], rule: Rule, lost: int
 ) -> Iterator[str]:
+    """`lost` is by how many the links fall short of the declared pairs."""
     if len(files) > 2 and not rule.keys:
         yield (
             "With no blocking this model can get most tuples wrong, as its paper found too, and its expected precision"
