@@ -1,4 +1,4 @@
-"""What the models of independent pairs (Fellegi and Sunter's mixture) share."""
+"""The counts that independent pairs are fitted to, and such pairs' probabilities under given weights."""
 
 from dataclasses import dataclass
 
@@ -31,9 +31,8 @@ class PairCounts:
         pattern = np.concatenate([totals.pattern, pack.cells.pattern])
         pattern_index, first = numbered(group, pattern)
         pairs = np.bincount(pattern_index[: len(totals.count)], totals.count, len(first))
-        return PairCounts(UniquePatterns(pack.layout, group[first], pattern[first], pack.blocks), pairs), pattern_index[
-            len(totals.count) :
-        ]
+        unique = UniquePatterns(pack.layout, group[first], pattern[first], pack.blocks)
+        return PairCounts(unique, pairs), pattern_index[len(totals.count) :]
 
     @property
     def by_group(self) -> Array:

@@ -190,9 +190,8 @@ class FastLink(Model):
         for name, source in self.reweight.items():
             field = context.index(name)
             if source == "files":
-                ratio = (u[pack.block] / record_specific_u.shrunk_u(layout, pack.level_counts, u[pack.block]))[
-                    :, layout.starts[field]
-                ]
+                own = record_specific_u.shrunk_u(layout, pack.level_counts, u[pack.block])
+                ratio = (u[pack.block] / own)[:, layout.starts[field]]
             else:
                 ratio = next(tables)
             change += np.log(ratio)[record] * (layout.digits(pack.cells.pattern)[:, field] == 0)

@@ -27,11 +27,12 @@ from sparklink.models.core.parameters import ParameterDraw
 from sparklink.models.fellegi_sunter.pairs import PairCounts, match_probability, starting_rate
 from sparklink.models.mcmc import gibbs
 from sparklink.models.mcmc.matching_prior import MatchingPrior
-from sparklink.models.published.larsen_priors import Hyperparameters, Hyperprior, OrderedLevels
+from sparklink.models.published.larsen_priors import Hyperparameters, Hyperprior, LevelPriors, OrderedLevels
 from sparklink.options import Options
 from sparklink.segments import Array
 
 POOLED_DRAWS = 200
+"""About this many draws of the variant `pairs` are kept, and each pack averages its probabilities over them."""
 RATE_WEIGHT = 10.0
 """The pooled match rate counts for this many records in a block."""
 
@@ -155,7 +156,7 @@ class Larsen(Model, gibbs.Sampling):
         return Posterior(probability, 1 - probability, pack.log_ratio, overlap, chain.fits, [], chain.parameters)
 
 
-def _levels(unique: UniquePatterns, fit: Fit, priors: Any) -> OrderedLevels:
+def _levels(unique: UniquePatterns, fit: Fit, priors: LevelPriors) -> OrderedLevels:
     return OrderedLevels(unique.layout, priors, *(np.tile(one.pooled, (unique.groups, 1)) for one in (fit.m, fit.u)))
 
 
@@ -190,7 +191,7 @@ class PairChain:
 def sample_pairs(
     counts: PairCounts,
     fit: Fit,
-    priors: Any,
+    priors: LevelPriors,
     rate_prior: Array | Hyperprior,
     start: Array,
     bound: Array,

@@ -32,6 +32,10 @@ class Hyperprior:
         return Hyperprior(logs - logs[..., layout.lasts][..., layout.field_of], theta_sd, tau, tau_sd)
 
 
+LevelPriors = tuple[Array | Hyperprior, Array | Hyperprior]
+"""Those of m and of u: fixed (L,) Dirichlet counts, or hierarchical."""
+
+
 class Hyperparameters:
     """θ and τ for every block and field, updated together by random-walk Metropolis."""
 
@@ -74,14 +78,9 @@ class Hyperparameters:
 
 
 class OrderedLevels:
-    """m and u for every block, with m ≥ u at each field's closest level.
+    """m and u for every block, with m ≥ u at each field's closest level."""
 
-    Their priors are fixed Dirichlet counts, or hierarchical.
-    """
-
-    def __init__(
-        self, layout: Layout, priors: "tuple[Array | Hyperprior, Array | Hyperprior]", m: Array, u: Array
-    ) -> None:
+    def __init__(self, layout: Layout, priors: LevelPriors, m: Array, u: Array) -> None:
         """`m` and `u` are (K, L) starting values; a field that is out of order starts with u equal to m."""
         self._layout = layout
         self._priors = [Hyperparameters(layout, one, len(m)) if isinstance(one, Hyperprior) else one for one in priors]

@@ -31,6 +31,11 @@ MAX_FILES = 5
 """Five files have 52 partitions, and six have 203, each with a table over all the others for every field."""
 SMOOTHING = 1e-6
 """Added to every count, so that a partition which never occurs keeps a probability above 0."""
+ERROR_LEVEL = 0.01
+"""μ of any partition that the job gives none for."""
+START_SHARE, START_SLIP = 0.4, 0.1
+"""Where EM first starts: each merge makes a partition this much rarer than its files allow, and each agreement that
+is lost makes a field's partition this much rarer. Restarts draw both at random."""
 
 Level = Annotated[float, Field(gt=0, le=1)]
 
@@ -63,7 +68,7 @@ class SadinleFienberg(ModelSpec):
 
     staggered: dict[str, Annotated[int, Field(ge=2, le=10)]] = Field(default_factory=dict)
     """Number or date fields, each of which becomes this many fields of overlapping bins."""
-    error_levels: Level | dict[str, Level] = 0.01
+    error_levels: Level | dict[str, Level] = ERROR_LEVEL
     """μ, for every partition or by its name, such as ab/c."""
     fix_agreeing: bool = False
     """Take a tuple whose fields all have one partition to be of that partition (section 7)."""
@@ -119,8 +124,9 @@ class SadinleFienberg(ModelSpec):
         missing values.
         """
         best, declared = posterior.argmax(axis=1), np.zeros(len(posterior), dtype=bool)
+        levels = self.error_levels
         for p, name in enumerate(counts.partitions.names()):
-            level = self.error_levels.get(name, 0.01) if isinstance(self.error_levels, dict) else self.error_levels
+            level = levels.get(name, ERROR_LEVEL) if isinstance(levels, dict) else levels
             wrong, own = counts.tuples * (1 - posterior[:, p]), np.flatnonzero(best == p)
             own = own[np.argsort(-posterior[own, p], kind="stable")]
             declared[own] = np.cumsum(wrong[own]) <= level * wrong.sum() + 1e-9
@@ -173,7 +179,7 @@ class _Em:
             ]
         )
         merges = partitions.files - 1 - partitions.labels.max(axis=1)
-        shares = most / most[0] * (0.4 if plain else rng.uniform(0.1, 0.7)) ** merges
+        shares = most / most[0] * (START_SHARE if plain else rng.uniform(0.1, 0.7)) ** merges
         broken, extra = (
             np.bitwise_and(x, ~y)
             for x, y in ((partitions.bits[:, None], partitions.bits), (partitions.bits, partitions.bits[:, None]))
@@ -184,7 +190,7 @@ class _Em:
         for code, compatible in self._fields:
             seen = np.bincount(code, counts.tuples) @ (compatible * (compatible.sum(axis=1, keepdims=True) == 1))
             chance = np.clip((seen @ partitions.together).mean() / max(seen.sum(), 1), 1e-4, 0.5)
-            table = (0.1 if plain else rng.uniform(0.03, 0.3)) ** lost * chance**gained
+            table = (START_SLIP if plain else rng.uniform(0.03, 0.3)) ** lost * chance**gained
             agreement.append(table / table.sum(axis=1, keepdims=True))
         return shares / shares.sum(), np.array(agreement)
 
