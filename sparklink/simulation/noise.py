@@ -9,11 +9,13 @@ from sparklink.segments import Array
 from sparklink.simulation.scenario import Scenario
 
 MISTYPED = ("first", "last", "street")
+YOUNG_FROM, YOUNG_EXCESS = "1990", 3.0
+"""Under MAR, those born from this year on lack a value at the others' rate, and this many times that again."""
 
 
 def record(people: pd.DataFrame, scenario: Scenario, rng: np.random.Generator) -> pd.DataFrame:
     """The people as a clerk might write them down. Under MAR the birth date is never missing, since it decides."""
-    columns, young = {}, people["dob"].to_numpy(object) >= "1990"
+    columns, young = {}, people["dob"].to_numpy(object) >= YOUNG_FROM
     for name in people.columns:
         true = people[name].to_numpy(object)
         values = hit_miss(true, scenario.errors, rng)
@@ -22,7 +24,7 @@ def record(people: pd.DataFrame, scenario: Scenario, rng: np.random.Generator) -
             values[rows] = [_typo(word, rng) for word in values[rows]]
         prone = np.ones(len(values))
         if scenario.mechanism == "mar":
-            prone = (1 + 3.0 * young) * (name != "dob")
+            prone = (1 + YOUNG_EXCESS * young) * (name != "dob")
         elif scenario.mechanism == "nmar":
             codes = pd.factorize(true)[0]
             prone = np.bincount(codes)[codes] ** -0.5

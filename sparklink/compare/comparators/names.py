@@ -1,4 +1,4 @@
-"""Comparators for people's names and for longer texts."""
+"""Comparators for names: by their sound, initial, words or nicknames, and in each other's columns."""
 
 import re
 from collections import defaultdict

@@ -15,6 +15,8 @@ from sparklink.segments import Array
 
 EARTH_RADIUS = 6371.0088
 """The mean radius, in kilometres."""
+_PLACES_AT_ONCE = 1000
+"""Of B, which bounds the pairs that one search can find."""
 
 
 class Kilometres(Comparator):
@@ -62,7 +64,8 @@ class Kilometres(Comparator):
         from scipy.spatial import cKDTree  # Slow to import, and seldom needed.
 
         tree, arc = cKDTree(a), self.within[-1] / EARTH_RADIUS + 1e-9  # A chord is shorter than its arc.
-        for start in range(0, len(b), 1000):
-            found = cKDTree(b[start : start + 1000]).sparse_distance_matrix(tree, arc, output_type="ndarray")
+        for start in range(0, len(b), _PLACES_AT_ONCE):
+            some = cKDTree(b[start : start + _PLACES_AT_ONCE])
+            found = some.sparse_distance_matrix(tree, arc, output_type="ndarray")
             order = np.argsort(found["i"], kind="stable")
             yield found["j"][order], found["i"][order] + start

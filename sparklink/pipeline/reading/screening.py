@@ -84,13 +84,14 @@ class Screen:
             return records, np.full(len(records), -1)
         name, holders = stock_names([wanted.of(records) for wanted in texts])
         count = np.bincount(name + 1)[name + 1]
-        counts = (count >= MIN_PLACEHOLDERS) & (count <= len(name) / 2) & (made_up | (count >= COMMON_NAME * len(name)))
-        name = np.where(counts, name, -1)
+        is_stock = (count >= MIN_PLACEHOLDERS) & (count <= len(name) / 2)
+        is_stock &= made_up | (count >= COMMON_NAME * len(name))
+        name = np.where(is_stock, name, -1)
         for lead, holds in zip(texts, holders, strict=True):
-            for wanted in self.inputs if (holds & counts).any() else ():
+            for wanted in self.inputs if (holds & is_stock).any() else ():
                 if wanted.is_text and wanted.columns == lead.columns:
                     place, values = records.column_names.index(wanted.name), wanted.of(records)
-                    records = records.set_column(place, wanted.name, pc.if_else(holds & counts, "", values))
+                    records = records.set_column(place, wanted.name, pc.if_else(holds & is_stock, "", values))
         return records, name
 
     def _near_blank(self, records: pa.Table, hashes: Array, file_count: int) -> Array:

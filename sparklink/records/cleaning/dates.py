@@ -14,6 +14,8 @@ from sparklink.segments import Array
 
 EPOCH = datetime.date(1970, 1, 1).toordinal()
 _EXCEL_EPOCH = datetime.date(1899, 12, 30).toordinal()
+_EXCEL_DAYS = range(2101, 80_000)
+"""The numbers that are read as Excel's days, from 1905 to 2119. A lower one is more likely a year or an age."""
 
 _MONTH_NAMES = (
     "january januar janvier enero gennaio januari janeiro",
@@ -59,8 +61,8 @@ def read_dates(text: pa.Array, latest_year: int) -> Dates:
 
 
 def _read(value: str, latest_year: int) -> tuple[float, float, float, bool]:
-    # A lower number is more likely a year or an age than one of Excel's days, and 9999 a filler.
-    if (serial := re.fullmatch(r"(?!9999$)(\d{4,5})([.,]\d+)?", value)) and 2100 < int(serial[1]) < 80_000:
+    # 9999 is a filler, and not one of Excel's days.
+    if (serial := re.fullmatch(r"(?!9999$)(\d{4,5})([.,]\d+)?", value)) and int(serial[1]) in _EXCEL_DAYS:
         days = _EXCEL_EPOCH + int(serial[1]) - EPOCH
         return days, days, 0, False
     value = _TIME.sub("", without_accents(value).removesuffix(".0"))

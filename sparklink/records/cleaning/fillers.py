@@ -43,6 +43,11 @@ _DATES = (
 )
 FILLERS = _WORDS + _NUMBERS + _DATES
 
+MIN_COUNT, MIN_SHARE = 5, 0.003
+"""A filler is suspicious from this many records, and this share of a column's values. Fewer may be real."""
+STANDS_OUT = 4
+"""A number or a date must also be over this many times as common as the column's average value."""
+
 
 def filler_numbers(text: pa.Array) -> Array:
     """Each value's place in `FILLERS`, or -1."""
@@ -51,5 +56,5 @@ def filler_numbers(text: pa.Array) -> Array:
 
 def suspicious(counts: Array, present: float, distinct: float) -> Array:
     """Which fillers are too common to be real. A number or date must also stand out from the column's others."""
-    stands_out = (np.arange(len(FILLERS)) < len(_WORDS)) | (counts > 4 * present / max(distinct, 1))
-    return (counts >= max(5, 0.003 * present)) & stands_out
+    stands_out = (np.arange(len(FILLERS)) < len(_WORDS)) | (counts > STANDS_OUT * present / max(distinct, 1))
+    return (counts >= max(MIN_COUNT, MIN_SHARE * present)) & stands_out

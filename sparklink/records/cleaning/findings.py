@@ -9,6 +9,10 @@ from sparklink.records.cleaning.fillers import FILLERS, suspicious
 from sparklink.records.inputs import Input, of_file
 from sparklink.segments import Array
 
+CLEAR_MAJORITY = 20
+"""A spelling holds if the values that only it can read are over this many times those that only the other can, so that
+a few slips do not leave it open."""
+
 _SETTING = {
     "date": "whether the day or the month comes first; set read.date_order to dmy or mdy",
     "number": "whether its decimal mark is a point or a comma; set read.decimal to point or comma",
@@ -31,7 +35,7 @@ class Findings:
         if told is not None:
             return told
         only_first, only_second = self["either"] - self["second"], self["either"] - self["first"]
-        if not self["differ"] or max(only_first, only_second) > 20 * min(only_first, only_second):
+        if not self["differ"] or max(only_first, only_second) > CLEAR_MAJORITY * min(only_first, only_second):
             return only_second > only_first
         if usual is not None and not (only_first or only_second):
             return usual

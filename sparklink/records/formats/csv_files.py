@@ -19,7 +19,7 @@ from sparklink.errors import InputError
 from sparklink.records.formats.csv_rows import LONGEST_ROW, Piece, Rows, find_rows, too_long
 from sparklink.records.formats.decoding import TextFile
 from sparklink.records.formats.files import FileSource
-from sparklink.records.formats.header import header_row, names_in, title_warnings
+from sparklink.records.formats.header import FIRST_ROWS, header_row, names_in, title_warnings
 
 PIECE_BYTES = 8 << 20
 
@@ -48,7 +48,7 @@ def find_dialect(label: str, text: str, delimiter: str | None) -> Dialect:
     def parse(mark: str) -> list[tuple[list[str], int]]:
         reader, rows = csv.reader(lines[skipped:], delimiter=mark), list[tuple[list[str], int]]()
         with suppress(csv.Error):  # Whatever is wrong further down is reported when that row is read.
-            rows.extend((row, reader.line_num + skipped) for row in islice(reader, 200))
+            rows.extend((row, reader.line_num + skipped) for row in islice(reader, FIRST_ROWS))
         return rows
 
     def evenness(mark: str) -> tuple[bool, float, int]:

@@ -7,6 +7,9 @@ from itertools import zip_longest
 
 from sparklink.errors import InputError
 
+FIRST_ROWS = 200
+"""Those of a file from which its header, and its delimiter, are told."""
+
 Rows = Sequence[Sequence[str]]
 
 

@@ -14,7 +14,7 @@ import pyarrow as pa
 from sparklink.errors import InputError, in_words, unknown
 from sparklink.records.formats.decoding import TextFile
 from sparklink.records.formats.files import FileSource
-from sparklink.records.formats.header import header_row, names_in, title_warnings
+from sparklink.records.formats.header import FIRST_ROWS, header_row, names_in, title_warnings
 from sparklink.records.formats.sources import PandasSource
 
 STATISTICAL = {".dta": "dta", ".sav": "sav", ".zsav": "sav", ".por": "por", ".sas7bdat": "sas7bdat", ".xpt": "xport"}
@@ -67,7 +67,7 @@ class ExcelSource(WholeFile):
             raise InputError(f"{self.label} cannot be read as a workbook: {error}") from None
         mark = "," if self.reading.decimal == "comma" else "."
         rows = [[_cell_text(cell, mark) for cell in row] for row in cells]
-        header = header_row(self.label, rows[:200])
+        header = header_row(self.label, rows[:FIRST_ROWS])
         names = names_in(rows[header])
         records = [row[: len(names)] for row in rows[header + 1 :] if names_in(row)]
         return pd.DataFrame(records, columns=names, dtype=object), title_warnings(self.label, rows[:header])
