@@ -137,6 +137,10 @@ class Engine(ABC):
         identity, wiring = _wire(task, inputs)
         return Stage(identity, self._defer(label, task, wiring, tasks))
 
+    def ask(self, label: str, task: Task, inputs: Inputs, tasks: int, *ports: str) -> Inbox:
+        """As `run` and then `collect`, for a stage that only the driver reads, and that need not be kept."""
+        return self.collect(self.defer(label, task, inputs, tasks), *ports)
+
     @contextmanager
     def step(self, label: str, tasks: int | None = None) -> Iterator[Callable[[], None]]:
         """Show and time a piece of work."""

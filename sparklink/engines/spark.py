@@ -14,7 +14,7 @@ import pyarrow as pa
 from pyspark.sql import functions
 
 from sparklink.engines import spark_tasks
-from sparklink.engines.base import Engine, Port, Scan, Stage, Task, Wiring, is_piecewise
+from sparklink.engines.base import Engine, Inputs, Port, Scan, Stage, Task, Wiring, is_piecewise
 from sparklink.engines.frames import Packed
 from sparklink.engines.parcels import Inbox, Parcel, gather, unpack
 from sparklink.engines.session import is_on_this_machine, users_errors
@@ -82,6 +82,10 @@ class SparkEngine(Engine):
         with users_errors():
             rows = stage.parcels.where(functions.col("port").isin(*ports)).collect()
         return gather((row.port, unpack(row.payload)) for row in sorted(rows, key=lambda row: (row.sender, row.serial)))
+
+    def ask(self, label: str, task: Task, inputs: Inputs, tasks: int, *ports: str) -> Inbox:
+        with self.step(label):
+            return super().ask(label, task, inputs, tasks, *ports)
 
     def table(self, ports: Sequence[Port], schema: pa.Schema) -> Packed:
         for port in ports:

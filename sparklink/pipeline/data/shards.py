@@ -40,7 +40,11 @@ def rows_of(records: pa.Table, numbers: Array) -> Array:
     own = column(records, NUMBER)
     if len(own) and own[-1] - own[0] == len(own) - 1:
         return numbers - own[0]
-    return np.searchsorted(own, numbers)
+    if not len(own) or own[-1] - own[0] > len(own) + len(numbers):
+        return np.searchsorted(own, numbers)
+    row = np.zeros(own[-1] - own[0] + 1, np.int64)
+    row[own - own[0]] = np.arange(len(own))
+    return row[numbers - own[0]]
 
 
 @dataclass(frozen=True)
@@ -75,8 +79,7 @@ def sample_records(engine: Engine, files: Sequence[File], size: int, seed: int) 
     """Up to `size` records of each file, in a random order. A larger sample begins with the smaller."""
     shares = {file.source: (size + 5 * size**0.5) / file.count for file in files}
     inputs = {file.source: file.records for file in files}
-    stage = engine.run("pilot", partial(_sample, shares, seed), inputs, all_shards(files))
-    found = engine.collect(stage, *shares)
+    found = engine.ask("pilot", partial(_sample, shares, seed), inputs, all_shards(files), *shares)
     return [found[name].take(np.argsort(_luck(found[name], seed))[:size]) for name in (file.source for file in files)]
 
 
@@ -92,8 +95,8 @@ def _sample(shares: dict[str, float], seed: int, task: int, inbox: Inbox) -> Ite
 
 def fetch_records(engine: Engine, file: File, numbers: Array) -> pa.Table:
     """A few records by their numbers, in the order asked for."""
-    stage = engine.run("pilot", partial(_fetch, np.unique(numbers)), {"records": file.records}, file.shards.stop)
-    found = engine.collect(stage, "found")["found"]
+    task = partial(_fetch, np.unique(numbers))
+    found = engine.ask("pilot", task, {"records": file.records}, file.shards.stop, "found")["found"]
     return found.take(position_in(column(found, NUMBER), numbers))
 
 
@@ -105,8 +108,7 @@ def _fetch(numbers: Array, task: int, inbox: Inbox) -> Iterator[Parcel]:
 
 def find_records(engine: Engine, file: File, ids: pa.Array) -> tuple[pa.Table, Array]:
     """A few records by their ids as text, and the row of each id among them, or -1."""
-    stage = engine.run("read", partial(_find, ids), {"records": file.records}, file.shards.stop)
-    found = engine.collect(stage, "found")["found"]
+    found = engine.ask("read", partial(_find, ids), {"records": file.records}, file.shards.stop, "found")["found"]
     return found, pc.index_in(ids, as_text(found[ID].combine_chunks())).fill_null(-1).to_numpy()
 
 

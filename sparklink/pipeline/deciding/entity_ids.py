@@ -77,11 +77,8 @@ def name_entities(
     inputs |= {"earlier": earlier} if earlier else {}
     task = partial(_name, sources, output, lineage or Lineage(), shards)
     named = engine.run("decide", task, inputs, shards)
-    counted = engine.collect(
-        engine.defer("decide", partial(_combinations, len(files)), {"files": named["files"]}, shards),
-        "counts",
-        "linked",
-    )
+    count = partial(_combinations, len(files))
+    counted = engine.ask("decide", count, {"files": named["files"]}, shards, "counts", "linked")
     counts = name_combinations(sources, *(column(counted["counts"], name) for name in ("files", "entities")))
     linked = dict(zip(sources, column(counted["linked"], "records").sum(axis=0).tolist(), strict=True))
     schema = _table("", pa.array([], output), np.zeros(0, np.int64)).schema

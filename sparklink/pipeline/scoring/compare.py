@@ -24,6 +24,8 @@ from sparklink.segments import Array, position_in
 
 COMMONEST = 100
 """The patterns that each task reports to the driver, for the record."""
+POOLING_TASKS = 8
+"""Those that add up all tasks' totals, so that the driver gets each pattern once."""
 
 
 @dataclass(frozen=True)
@@ -93,7 +95,7 @@ def _compare(comparison: Comparison, task: int, inbox: Inbox) -> Iterator[Parcel
         yield from scatter("totals", to_table(**vars(counts.totals)), to, rows)
     pooled = counts.totals.pooled()
     if comparison.pooled_totals:
-        yield from scatter("pooled", to_table(**vars(pooled)), hashing.bucket(8, pooled.pattern))
+        yield from scatter("pooled", to_table(**vars(pooled)), hashing.bucket(POOLING_TASKS, pooled.pattern))
     yield Parcel("commonest", 0, to_table(**vars(pooled)), np.argsort(-pooled.count, kind="stable")[:COMMONEST])
     yield report("pairs", rule=number, pairs=counts.seen.sum())
 
@@ -110,8 +112,8 @@ def _tallies(comparison: Comparison, counts: Counts, numbers: Array, n_a: Array)
 
 def pooled_totals(engine: Engine, compared_pairs: Stage) -> Totals:
     """The pairs with each pattern, over all blocks."""
-    stage = engine.run("merge", _add_totals, {"pooled": compared_pairs["pooled"]}, 8)
-    return totals_in(engine.collect(stage, "pooled").get("pooled"))
+    inputs = {"pooled": compared_pairs["pooled"]}
+    return totals_in(engine.ask("merge", _add_totals, inputs, POOLING_TASKS, "pooled").get("pooled"))
 
 
 def totals_in(table: pa.Table | None) -> Totals:
