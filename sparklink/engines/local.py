@@ -11,11 +11,9 @@ from pathlib import Path
 import pyarrow as pa
 
 from sparklink.engines.base import Engine, Port, Scan, Stage, Task, Wiring, batches_of, scan_piece
-from sparklink.engines.parcels import Inbox, Parcel, gather, unpack
+from sparklink.engines.parcels import Inbox, Parcel, gather, write_stream
 from sparklink.errors import InputError
 from sparklink.records.formats.sources import LocalSource, Source
-
-_KEPT = pa.schema([("port", pa.string()), ("task", pa.int64()), ("payload", pa.binary())])
 
 
 def available_cores() -> int:
@@ -101,10 +99,13 @@ class LocalEngine(Engine):
         file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         unfinished = file.with_suffix(f".{uuid.uuid4().hex}.part")
         try:
-            with pa.OSFile(str(unfinished), "wb") as sink, pa.ipc.new_file(sink, _KEPT) as writer:
+            with pa.OSFile(str(unfinished), "wb") as sink:
+                write_stream(
+                    sink, pa.table({"port": [one.port for one in parcels], "task": [one.task for one in parcels]})
+                )
                 for parcel in parcels:
-                    for payload in parcel.payloads():
-                        writer.write_batch(pa.record_batch([[parcel.port], [parcel.task], [payload]], schema=_KEPT))
+                    write_stream(sink, parcel.table)
+                write_stream(sink, pa.table({}))  # A file that is cut short anywhere before this cannot be read.
             unfinished.replace(file)
         finally:
             unfinished.unlink(missing_ok=True)
@@ -114,10 +115,16 @@ class LocalEngine(Engine):
             return None
         try:
             with pa.OSFile(str(self.work / f"{identity}.arrow")) as file:
-                rows = pa.ipc.open_file(file).read_all().to_pylist()
+                addresses = _read(file).to_pylist()
+                parcels = [Parcel(one["port"], one["task"], _read(file)) for one in addresses]
+                _read(file)
         except (OSError, pa.ArrowInvalid):  # Not there, or cut short by a crash: it is computed again.
             return None
-        return [Parcel(row["port"], row["task"], unpack(row["payload"])) for row in rows]
+        return parcels
+
+
+def _read(file: pa.NativeFile) -> pa.Table:
+    return pa.ipc.open_stream(file).read_all()
 
 
 def _parcels(stage: Stage) -> list[Parcel]:

@@ -52,13 +52,17 @@ class Parcel:
         step = max(len(table) * PAYLOAD_BYTES // max(table.nbytes, 1), 1)
         for start in range(0, max(len(table), 1), step):
             sink = pa.BufferOutputStream()
-            with pa.ipc.new_stream(sink, table.schema) as writer:
-                writer.write_table(table.slice(start, step))
+            write_stream(sink, table.slice(start, step))
             yield sink.getvalue().to_pybytes()
 
 
 Inbox = Mapping[str, pa.Table]
 """A task's input, by the names that its stage gave its ports. A name for which nothing came is absent."""
+
+
+def write_stream(sink: pa.NativeFile, table: pa.Table) -> None:
+    with pa.ipc.new_stream(sink, table.schema) as writer:
+        writer.write_table(table)
 
 
 def unpack(payload: bytes | bytearray) -> pa.Table:
