@@ -47,10 +47,15 @@ class Place:
             writer.options(**self.options).parquet(self.address(*names))
 
     def erase(self, *names: str) -> None:
-        """A folder is left empty, since a DataFrame cannot remove one."""
         if self.is_tables:
             self.spark.sql(f"DROP TABLE IF EXISTS {self.address(*names)}")
-        else:
+            return
+        try:
+            path = self.spark._jvm.org.apache.hadoop.fs.Path(self.address(*names))
+            is_gone = path.getFileSystem(self.spark._jsparkSession.sessionState().newHadoopConf()).delete(path, True)
+        except Exception:  # Spark Connect has no JVM, and a governed cluster may refuse it.
+            is_gone = False
+        if not is_gone:  # A DataFrame cannot remove a folder, but can leave it empty.
             self.write(self.spark.range(0, numPartitions=1), "overwrite", *names)
 
     def read(self, *names: str, schema: str | None = None) -> Any:
