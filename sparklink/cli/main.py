@@ -2,6 +2,7 @@
 below a bound that was set, and 1 anything else.
 """
 
+import gc
 import os
 import re
 import sys
@@ -15,6 +16,9 @@ from sparklink.cli.failures import in_one_line
 from sparklink.cli.screen import json_line
 from sparklink.errors import InputError, Rejected, printable
 from sparklink.version import VERSION
+
+YOUNG_OBJECTS = 50_000
+"""New objects between two collections of garbage."""
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
@@ -66,5 +70,9 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def main() -> None:
-    if status := run(sys.argv[1:]):
+    # The libraries make most of the objects, and keep them. Looking through those for garbage costs half a second.
+    gc.set_threshold(YOUNG_OBJECTS)
+    status = run(sys.argv[1:])
+    gc.freeze()
+    if status:
         sys.exit(status)

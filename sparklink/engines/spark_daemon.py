@@ -1,6 +1,6 @@
 """The parent of the Python workers of a local session that sparklink starts itself.
 
-It imports the libraries once, before forking. It also takes Spark's archives off the path if pyspark is
+It loads the libraries and kernels once, before forking. It also takes Spark's archives off the path if pyspark is
 installed: they hold no bytecode, and every task would read their indexes again.
 """
 
@@ -15,6 +15,7 @@ if __name__ == "__main__":
         sys.path[:] = folders
         sys.path_importer_cache.clear()
     import_module("sparklink.engines.spark")
+    import_module("sparklink.compare.precompile").precompile()
     daemon = import_module("pyspark.daemon")
     gc.freeze()
     daemon.manager()
