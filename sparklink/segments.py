@@ -54,7 +54,12 @@ def numbered(*keys: Array) -> tuple[Array, Array]:
     for key in keys[1:]:
         codes, distinct = pd.factorize(key)
         number = pd.factorize(number * len(distinct) + codes)[0]
-    return number, np.flatnonzero(is_first(np.maximum.accumulate(number)))
+    return number, first_rows(number)
+
+
+def first_rows(number: Array) -> Array:
+    """Each number's first row, where values are numbered as they appear."""
+    return np.flatnonzero(is_first(np.maximum.accumulate(number)))
 
 
 def sum_by(segment: Array, values: Array, size: int) -> Array:

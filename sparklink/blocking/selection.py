@@ -13,9 +13,10 @@ from sparklink.segments import position_in
 
 def select_pairs(a: Side, b: Side, rule: Rule, excluded: Sequence[Rule]) -> Chunk:
     """The chunk of two sides that are already in the rule's blocks. No record is paired with itself."""
-    shared_a = np.flatnonzero((position_in(pd.unique(b.block), a.block) >= 0) & (a.block != MISSING))
-    if len(shared_a) < 0.8 * len(a.block):
-        a = Side(a.records.take(shared_a), a.numbers[shared_a], a.block[shared_a])
+    if 2 * len(b.block) < len(a.block):  # Most of A may then be in no block of B's, and need not be prepared.
+        shared = np.flatnonzero((position_in(pd.unique(b.block), a.block) >= 0) & (a.block != MISSING))
+        if len(shared) < len(a.block):
+            a = Side(a.records.take(shared), a.numbers[shared], a.block[shared])
     readers = KeyReader(a.records), KeyReader(b.records)
     required = [condition(rule, *readers)] if rule.window else []
     barred = [condition(other, *readers) for other in excluded]

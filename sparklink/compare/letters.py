@@ -72,15 +72,20 @@ class Letters:
         return np.flatnonzero(occurs), (np.cumsum(occurs) - 1)[self.lengths]
 
     @cached_property
+    def by_length(self) -> tuple[Array, Array, Array, Array]:
+        """The strings' order by length; in it, the bitmaps of masks and of initials; and where each length starts."""
+        order = sorted_by(self.length_ranks[1], len(self.length_ranks[0]))
+        starts = bounds(np.bincount(self.length_ranks[1]))
+        return order, _bitmaps(self.mask[order]), _bitmaps(self.initial[order]), starts
+
+    @cached_property
     def strings(self) -> Array:
         return self.text.to_numpy(zero_copy_only=False)
 
 
 def hopeful_pairs(a: Letters, b: Letters, need: Need) -> Iterator[tuple[Array, Array]]:
     """Batches of all the pairs that the bound does not rule out, in the order of `b`."""
-    order = sorted_by(a.length_ranks[1], len(a.length_ranks[0]))
-    ranked = _bitmaps(a.mask[order]), _bitmaps(a.initial[order]), bounds(np.bincount(a.length_ranks[1]))
-    needs = _needs(a, b, need)
+    (order, *ranked), needs = a.by_length, _needs(a, b, need)
     may_lack = np.where(needs < 0, -1, b.length_ranks[0][:, None, None] - needs)
     lacking = np.empty((WORD + 2, ranked[0].shape[1]), np.uint64)
     found_a, found_b = (np.empty(_PAIRS_AT_ONCE + len(a) + 1, np.int64) for _ in "ab")
@@ -150,7 +155,7 @@ def _scan(
     found_a: Array,
     found_b: Array,
 ) -> tuple[int, int]:
-    """Each string of B against 64 of A at a time. `may_lack` is as `_needs`, but the letters of B's that A's may lack."""
+    """Each string of B against 64 of A at a time. `may_lack` is the letters of B's that `_needs` leaves spare."""
     found = 0
     for j in range(done, len(mask_b)):
         if found + by_length[-1] >= len(found_a):

@@ -16,7 +16,7 @@ from sparklink.records.cleaning.steps.registry import Cleaning
 from sparklink.records.inputs import Input, Kind, Part, is_present
 from sparklink.records.origins import Origins, has_several
 from sparklink.roles.vocabulary import Role
-from sparklink.segments import Array, numbered
+from sparklink.segments import Array, first_rows, numbered
 
 MAX_LEVELS = 32
 TOLERANCE = 1e-9
@@ -132,7 +132,8 @@ class Comparator(Options):
     def distinct(self, columns: Sequence[pa.Array]) -> tuple[Array, Array]:
         """Each row's number among the distinct values (-1 if missing), and a row that has each value."""
         rows = np.flatnonzero(self.present(columns))
-        number, first = numbered(*(column.dictionary_encode().indices.to_numpy()[rows] for column in columns))
+        keys = [column.dictionary_encode().indices.to_numpy()[rows] for column in columns]
+        number, first = numbered(*keys) if len(keys) > 1 else _without_gaps(keys[0])
         codes = np.full(len(columns[0]), -1)
         codes[rows] = number
         return codes, rows[first]
@@ -163,6 +164,13 @@ class Comparator(Options):
             near = np.flatnonzero(level < len(self.labels))
             found.append((in_a[near].astype(np.int32), in_b[near].astype(np.int32), level[near].astype(np.uint8)))
         return Neighbours.from_sorted_pairs(len(a), len(b), *map(np.concatenate, zip(*found, strict=True)))
+
+
+def _without_gaps(codes: Array) -> tuple[Array, Array]:
+    """As `numbered`, for codes that are in order of appearance already, but for those that missing values had."""
+    first, number = first_rows(codes), np.empty(codes.max(initial=0) + 1, np.int64)
+    number[codes[first]] = np.arange(len(first))
+    return number[codes], first
 
 
 def level_at_least(scores: Array, cuts: Sequence[float]) -> Array:

@@ -15,7 +15,8 @@ AMONG_DUPLICATES = 0.5
 """Where a record may have several matches, its own u counts this much, in logs. Copies that were not recognised make a
 value look common, and a slip that was copied makes it look rare."""
 
-_ROWS_AT_ONCE = 1 << 15
+_ROWS_AT_ONCE = 1 << 13
+"""So that the arrays of all classes stay in the processor's cache."""
 
 
 def shrunk_u(layout: Layout, level_counts: Array, pooled: Array, shrinkage: float = SHRINKAGE) -> Array:
@@ -65,17 +66,21 @@ def term_frequency_adjustment(
     relatives share a surname, whether it is rare or not.
     """
     pooled = u.pooled
-    excess = np.column_stack([shrunk_u(layout, level_counts, pooled) / pooled - 1, np.zeros(len(level_counts))])
+    excess = np.zeros((len(level_counts), layout.width + 1))
+    excess[:, :-1] = shrunk_u(layout, level_counts, pooled) / pooled - 1
     by_chance = np.minimum(u.levels[:, layout.lasts] / pooled[layout.lasts], 1)[:, layout.field_of]
     chance = np.column_stack([np.minimum(by_chance * pooled / u.levels, 1), np.zeros(len(u.shares))])
     pattern_index, first = numbered(patterns)
-    levels = layout.levels(patterns[first]).T
-    membership = split_density(u.log_joint(layout.indicators(patterns[first])))[1].T
+    levels = np.ascontiguousarray(layout.levels(patterns[first]).T)
+    membership = np.ascontiguousarray(split_density(u.log_joint(layout.indicators(patterns[first])))[1].T)
     ratio = np.empty(len(record))
     for start in range(0, len(record), _ROWS_AT_ONCE):
         rows = slice(start, start + _ROWS_AT_ONCE)
-        density = membership[:, pattern_index[rows]]
-        for level in levels[:, pattern_index[rows]]:
-            density *= 1 + chance[:, level] * excess[record[rows], level]
+        density, own = membership.take(pattern_index[rows], axis=1), record[rows] * excess.shape[1]
+        for level in levels.take(pattern_index[rows], axis=1):
+            factor = chance.take(level, axis=1)
+            factor *= excess.take(own + level)
+            factor += 1
+            density *= factor
         ratio[rows] = density.sum(axis=0)
     return -np.log(np.maximum(ratio, 1e-100)) * (AMONG_DUPLICATES if pairwise else 1)
