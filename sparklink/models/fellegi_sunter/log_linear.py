@@ -5,6 +5,7 @@ from itertools import combinations
 import numpy as np
 
 from sparklink.compare.patterns import Layout
+from sparklink.models.core.gaps import gaps_of
 from sparklink.segments import Array, numbered
 
 MAX_CELLS = 300_000
@@ -26,7 +27,7 @@ class LogLinear:
         self._table = self._independent.copy()
         digits = layout.digits(patterns)
         missing = digits == np.array(layout.sizes)
-        gaps, first = numbered(missing @ (1 << np.arange(len(layout.sizes))))
+        gaps, first = numbered(gaps_of(layout, patterns))
         self._gaps = []
         for number, row in enumerate(first):
             rows = np.flatnonzero(gaps == number)

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import comb, factorial
 
 from sparklink.models.households.parties import MAX_MEMBERS
+from sparklink.models.mcmc.matching_prior import MIN_FREE
 from sparklink.segments import Array, ranks
 
 SIZES = MAX_MEMBERS + 1
@@ -22,8 +23,6 @@ PRIOR_PARTIES = 3.0
 """The count of one k, a and b is shrunk to that of its kind as if so many had been expected and seen."""
 PRIOR_OF_KIND = 0.05
 """Parties of each kind, so that no odds are 0."""
-MIN_FREE = 0.005
-"""This share of the sets of housemates stays free, since the links in other tasks are only estimates."""
 
 
 def cell_of(links: Array, size_a: Array, size_b: Array) -> Array:

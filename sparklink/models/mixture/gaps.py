@@ -5,17 +5,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sparklink.compare.patterns import Layout
+from sparklink.models.core.gaps import gaps_of
 from sparklink.segments import Array, position_in
 
 PRIOR_MATCHES = 10.0
 """Each ratio is shrunk to its prior mean as if this many matches had been seen, so rare gaps count for nothing."""
 COMMON_GAPS = 64
 """Only this many of the commonest sets of gaps have a ratio that is sure enough to hand on to others."""
-
-
-def gaps_of(layout: Layout, patterns: Array) -> Array:
-    """The fields that are missing in each pattern, as bits."""
-    return (layout.digits(patterns) == np.array(layout.sizes)) @ (1 << np.arange(len(layout.sizes)))
 
 
 @dataclass(frozen=True)

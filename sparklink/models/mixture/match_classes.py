@@ -7,12 +7,13 @@ import numpy as np
 from sparklink.compare.patterns import Classes
 from sparklink.models.core.data import Fit, Pilot
 from sparklink.models.core.em_loop import run_em
+from sparklink.models.core.gaps import gaps_of
 from sparklink.models.core.pilot_em import M_PRIOR_WEIGHT, PilotCells, initial_m
 from sparklink.models.core.record_specific_u import term_frequency_adjustment
 from sparklink.models.mixture.adjustment import MixtureAdjustment
 from sparklink.models.mixture.constraints import Constraints
 from sparklink.models.mixture.crowding import Crowding
-from sparklink.models.mixture.gaps import GapRatios, gaps_of
+from sparklink.models.mixture.gaps import GapRatios
 from sparklink.models.mixture.pattern_table import CLEAR, GAIN_PER_LEVEL, PatternTable, with_class
 from sparklink.segments import Array, position_in, sum_by
 

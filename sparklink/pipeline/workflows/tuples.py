@@ -21,6 +21,7 @@ from sparklink.engines.base import Engine
 from sparklink.engines.parcels import Inbox, Parcel, column, scatter, to_table
 from sparklink.errors import InputError
 from sparklink.models.core.data import count_draws
+from sparklink.models.core.troubles import are_too_many
 from sparklink.models.published.sadinle_fienberg import SadinleFienberg, TupleCounts, TupleFit
 from sparklink.pipeline.data.outcome import Outcome
 from sparklink.pipeline.data.request import Request
@@ -254,7 +255,7 @@ def _warnings(
     if not fit.converged:
         yield "EM did not converge. Raise model.iterations."
     records = {file.source: file.count for file in files}
-    if any(draws.mean() > 1.2 * min(records[x], records[y]) + 5 for (x, y), draws in overlaps.items()):
+    if any(are_too_many(draws.mean(), min(records[x], records[y])) for (x, y), draws in overlaps.items()):
         yield "The fit finds more matches than the files can hold, so its classes are wrong. Block, or use mixture."
 
 
