@@ -33,6 +33,7 @@ _HINTS: dict[Role, str] = {
     "thing_name": r"\b(title|company|firm|business|organi[sz]ation|product)\b",
     "description": r"descri|abstract|summary|\b(notes?|comments?)\b",
 }
+_WHERE = r"place|country|region|registration|reg\b|\b(geburts)?ort\b"
 _JUST_NAME = r"^((name|naam|nom|nombre|nome) ?)+$"
 _SEXES = r"^(m|f|w|v|male|female|man|woman|men|women|mann|frau|homme|femme)$"
 _STREET = (
@@ -76,7 +77,7 @@ def _alone(column: Values) -> Role:
     if column.share(_SEXES) > 0.9 or ("sex" in hints and column.distinct <= 6):
         return "sex"
     if "birth_date" in hints and (len(column.numbers) or column.share(r"\d") > 0.8) and column.distinct > 2:
-        return "birth_date" if not re.search("place|reg|country|ort", column.heading) else "other"
+        return "birth_date" if not re.search(_WHERE, column.heading) else "other"
     if column.words >= DESCRIPTION_WORDS or ("description" in hints and column.words > 3):
         return "description"
     if "identifier" in hints and column.share(r"\d") > 0.8:

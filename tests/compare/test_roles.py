@@ -70,3 +70,11 @@ def test_the_jobs_roles_say_what_is_the_same(job):
     job["fields"]["home"]["role"] = "household"
     with pytest.raises(sparklink.InputError, match="given_name"):
         sparklink.dedupe(file, job=job)
+
+
+@pytest.mark.parametrize(
+    ("heading", "is_birth"), [("reported_age", True), ("birth_cohort", True), ("birth_region", False)]
+)
+def test_a_heading_names_a_place_only_by_a_word_of_its_own(files, heading, is_birth):
+    frame = files["a"][["rec_id", "first", "last"]].assign(**{heading: files["a"].index % 19 + 1})
+    assert (suggested_roles(frame)[heading] == "birth_date") == is_birth
