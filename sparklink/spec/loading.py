@@ -1,6 +1,7 @@
 """Reading a job file, overlaying `--set`, and saying in one line what is wrong."""
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -131,7 +132,7 @@ class _Loader(yaml.SafeLoader):
     def construct_yaml_int(self, node: Any) -> Any:
         """A code such as 01234 or 12:30 is not an octal or sexagesimal number."""
         text = str(node.value)
-        return text if (text.startswith("0") and len(text) > 1) or ":" in text else super().construct_yaml_int(node)
+        return text if re.match(r"[-+]?0.|.*:", text) else super().construct_yaml_int(node)
 
 
 _Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_yaml_int)

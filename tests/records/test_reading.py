@@ -302,6 +302,8 @@ def test_a_decimal_comma_leaves_typed_numbers_alone(files, links_with, clean, tm
         ({"kind": "date", "vagueness": 31}, ["1?/05/1990", "??/05/1990", "199005??"], ["1990-05-16"] * 3),
         ({"kind": "date"}, ["12/05/00", "12/05/1990?"], ["2000-05-12", "1990-05-12"]),
         ({"parts": ("last",)}, ["Ann Lee, Jr.", "Lee, Ann"], ["lee", "lee"]),
+        ({"parts": ("first",)}, ["Lee, Ann, Jr.", "Lee, Jr., Ann", "Ann Lee, Jr."], ["ann"] * 3),
+        ({"parts": ("middle",)}, ["Lee, Ann, Jr.", "Lee, Ann May, Jr."], ["", "may"]),
     ],
     ids=str,
 )

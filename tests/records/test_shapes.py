@@ -7,6 +7,7 @@ import polars as pl
 import pytest
 
 import sparklink
+from sparklink.spec.loading import job_from_text
 from tests import naive
 from tests.truth import pairs, table
 
@@ -117,3 +118,17 @@ def test_any_arrow_stream_is_an_input(people, job):
     with duckdb.connect() as database:
         result = sparklink.link(a, database.from_arrow(b.to_arrow()), job=job)
     assert table(result.links) == table(sparklink.link(people["a"], people["b"], job=job).links)
+
+
+def test_a_short_float_is_the_number_that_it_prints():
+    assert levels("exact", np.array([0.1, 52.37, np.nan], np.float32), ["0.1", "52.37", "1"]) == [0, 0, None]
+
+
+def test_two_digit_years_in_a_column_of_their_own_are_warned_of(caplog):
+    field = {"compare": "date", "columns": ["x", {"year": "y", "month": "m", "day": "d"}]}
+    assert levels(field, ["1980-03-09", "1981-03-09"], {"y": [80, 1981], "m": [3, 3], "d": [9, 9]}) == [0, 0]
+    assert "1 dates have two-digit years" in caplog.text
+
+
+def test_a_code_in_a_job_is_never_octal():
+    assert job_from_text("missing: [012, -012, -9, 0, 12:30]")["missing"] == ["012", "-012", -9, 0, "12:30"]

@@ -13,7 +13,7 @@ from sparklink.records.cleaning.dates import EPOCH, read_dates, years_of
 from sparklink.records.cleaning.fillers import FILLERS, filler_numbers
 from sparklink.records.cleaning.numbers import read_numbers
 from sparklink.records.cleaning.placeholders import is_made_up
-from sparklink.records.cleaning.raw import as_text, raw_value, raw_values
+from sparklink.records.cleaning.raw import as_text, raw_value, raw_values, short_years
 from sparklink.records.cleaning.steps.registry import clean_text
 from sparklink.records.cleaning.text import fold, map_distinct
 from sparklink.records.inputs import SEPARATOR, Input, is_present, of_file
@@ -56,7 +56,9 @@ def clean_input(columns: Mapping[str, pa.Array], wanted: Input, file: int) -> Cl
     """From a file's raw columns, by the names that the job gives them."""
     origin = of_file(wanted.columns, file)
     if wanted.pick != "all":
-        return clean_column(raw_value(columns, origin, wanted, file), wanted, file)
+        cleaned = clean_column(raw_value(columns, origin, wanted, file), wanted, file)
+        cleaned.counts[COUNTS.index("short_year")] += short_years(columns, origin, wanted)
+        return cleaned
     raw, record = raw_values(columns, origin, wanted, file)
     each, count = clean_column(raw, wanted, file), len(columns[columns_in(origin)[0]])
 

@@ -18,6 +18,8 @@ from sparklink.segments import Array, is_first
 MAX_VALUES = 100
 """Of one record in one field. Each value of a record is compared with each of the other's."""
 
+_SHORT_YEAR = "[0-9]{1,2}"
+
 
 def is_list(kind: pa.DataType) -> bool:
     return bool(pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind))
@@ -85,11 +87,20 @@ def _composed(columns: Mapping[str, pa.Array], origin: Origin, wanted: Input, fi
     return pc.if_else(np.isnan(age), parts[0], as_text(pa.array(at - age)))
 
 
+def short_years(columns: Mapping[str, pa.Array], origin: Origin, wanted: Input) -> int:
+    """Those of a date in parts, which `raw_value` gives in full."""
+    if isinstance(origin, str) or not origin.year:
+        return 0
+    year = _known(columns[origin.year], wanted.missing)
+    is_short = pc.and_(pc.match_substring_regex(plain_codes(year), f"^{_SHORT_YEAR}$"), pc.not_equal(year, "0000"))
+    return int(pc.sum(is_short).as_py() or 0)
+
+
 def _date(parts: list[pa.Array], latest_year: int) -> pa.Array:
     """Year-month-day, with 00 for a part that is not known, which makes it a partial date."""
 
     def in_full(year: str) -> str:
-        return str(full_year(int(year), latest_year)) if re.fullmatch(r"[0-9]{1,2}", year) else year
+        return str(full_year(int(year), latest_year)) if re.fullmatch(_SHORT_YEAR, year) else year
 
     year, month, day = (*map(plain_codes, parts), *[pa.repeat("", len(parts[0]))] * 2)[:3]
     year = pc.if_else(pc.equal(parts[0], "0000"), parts[0], year)  # Without its zeros it would pass for 2000.
@@ -104,6 +115,8 @@ def as_text(raw: pa.Array) -> pa.Array:
     """Any column as text, with null and NaN as empty text."""
     if pa.types.is_dictionary(raw.type):
         raw = raw.dictionary_decode()
+    if pa.types.is_float32(raw.type):
+        raw = raw.cast(pa.string()).cast(pa.float64())  # Widened directly, 0.1 would become 0.10000000149.
     if pa.types.is_floating(raw.type):
         return map_distinct(raw.cast(pa.float64()).fill_null(np.nan), _number_as_text)
     if pa.types.is_timestamp(raw.type):

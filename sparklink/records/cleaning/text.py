@@ -73,12 +73,12 @@ def _fold(value: str) -> str:
 
 def name_part(part: Part, name: str) -> str:
     """Of "first middle last" or "last, first middle". A single word is a last name."""
-    last, comma, given = name.partition(",")
-    if given.strip(" .").lower() in SUFFIXES.split():  # Ann Lee, Jr.
-        name, comma = last, ""
+    last, *others = name.split(",")
+    others = [one for one in others if one.strip(" .").lower() not in SUFFIXES.split()]  # Ann Lee, Jr.
+    given = " ".join(others)
     words = given.split()
-    if not comma:
-        words = name.split()
+    if not others:
+        words = last.split()
         start = next((k for k in range(1, len(words)) if words[k] in _PARTICLES), len(words) - 1)
         words, last = words[:start], " ".join(words[start:])
     return {"first": " ".join(words[:1]), "middle": " ".join(words[1:])}.get(part, last.strip())
