@@ -93,3 +93,12 @@ def test_long_descriptions_are_compared():
     stories = rng.choice(words, (60, 400))
     a, b = (pd.DataFrame({"story": [" ".join(row) for row in part]}) for part in (stories, stories[:40, 60:]))
     assert sorted(row[:2] for row in table(sparklink.link(a, b).links)) == [(k, k) for k in range(40)]
+
+
+def test_a_text_is_modelled_as_one_on_a_ladder_too():
+    names = simulate_firms(800)[0][["name"]]
+    plain, on_ladder = (
+        sparklink.dedupe(names, job={"fields": {"name": field}})
+        for field in ("text", {"compare": "ladder", "rungs": ["text"]})
+    )
+    assert table(plain.links) == table(on_ladder.links) != []

@@ -111,6 +111,10 @@ class Ladder(Comparator):
     def term_weights(self) -> bytes | None:
         return next((rung.term_weights for rung in self.rungs if rung.term_weights), None)
 
+    @property
+    def cosine_cuts(self) -> tuple[float, ...]:
+        return self.rungs[0].cosine_cuts
+
     def nanoseconds_per_pair(self, values: Rungs) -> float:
         return sum(rung.nanoseconds_per_pair(own.values) for rung, own in zip(self.rungs, values.each, strict=True))
 
