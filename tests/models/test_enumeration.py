@@ -121,12 +121,14 @@ def test_larsen_one_to_one(rng):
     np.testing.assert_allclose(sampled(model), expected, atol=0.012)
 
 
-def test_larsen_hierarchical(rng):
-    rate = priors.hierarchical(np.array([0.125, 0.875]), (2,), SPREAD, DRAWS, rng)[:, 0]
+@pytest.mark.parametrize(("given", "centre"), [({}, 0.125), ({"match_rate": [1, 9]}, 0.025)])
+def test_larsen_hierarchical(rng, given, centre):
+    rate = priors.hierarchical(np.array([centre, 1 - centre]), (2,), SPREAD, DRAWS, rng)[:, 0]
     expected = pair_marginals(*larsen_densities(rng), rate[rate <= 1 / 4])
     model = {
         "name": "larsen",
         "variant": "hierarchical",
+        "priors": given,
         "hyperpriors": dict.fromkeys(["m", "u", "match_rate"], SPREAD),
     }
     np.testing.assert_allclose(sampled(model), expected, atol=0.012)

@@ -144,7 +144,8 @@ class Larsen(Model, gibbs.Sampling):
     ) -> Posterior:
         counts, pattern_index = PairCounts.with_rows(pack)
         bound, spread = 1 / np.maximum(pack.n_a, pack.n_b), self.hyperpriors.match_rate
-        centre = np.clip(fit.match_rate, 0.01, 0.95) * bound
+        given = self.priors.match_rate
+        centre = np.clip(given[0] / sum(given) if given else fit.match_rate, 0.01, 0.95) * bound
         rate_prior = Hyperprior.around(
             _BINARY, np.column_stack([centre, 1 - centre]), spread.theta_sd, spread.tau, spread.tau_sd
         )
