@@ -128,7 +128,7 @@ class Engine(ABC):
         identity, wiring = _wire(task, inputs)
         if lasting and (kept := self._find(identity)) is not None:
             self.resumed.append(label)
-            self.progress.note(f"{label}: found in the work location")
+            self.progress.note(f"{label}: kept from earlier work")
             return Stage(identity, kept, lasting)
         return Stage(identity, self._run(label, task, wiring, tasks, identity if lasting else None), lasting)
 

@@ -33,6 +33,8 @@ TRAITS: dict[Role | None, str] = {
 
 Roles of one trait go together even among strangers, as a given name does with a sex, or a birth year with an age.
 """
+SINGLES_OUT = 0.02
+"""Fields single a record out if it shares them all with fewer strangers than this, on average."""
 
 
 def traits_of(roles: Sequence[Role | None], personal: Sequence[bool] | None = None) -> Array:

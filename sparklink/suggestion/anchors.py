@@ -21,7 +21,7 @@ from sparklink.records.cleaning.placeholders import totals_rows
 from sparklink.records.formats.sources import Source
 from sparklink.records.inputs import FILE, Input, is_present, of_file
 from sparklink.records.origins import columns_in
-from sparklink.roles.vocabulary import TRAITS, Role
+from sparklink.roles.vocabulary import SINGLES_OUT, TRAITS, Role
 from sparklink.segments import Array, numbered, position_in
 from sparklink.suggestion.columns import Sample
 
@@ -29,8 +29,6 @@ SAMPLE = 100_000
 """The first records of each file, which are all that a suggestion looks at."""
 MAX_ANCHORS = 2500
 """Enough to see a habit that one record in two hundred has."""
-SINGLES_OUT = 0.02
-"""The strangers that a record may be expected to meet on a key."""
 MAX_KEYS, KEY_FIELDS, MAX_KEY_SIZE = 6, 8, 4
 """Several keys are tried, of the most telling fields, since any one field may be written differently."""
 MIN_GAIN, MIN_GAIN_SHARE, STANDARD_ERRORS = 4, 0.005, 3

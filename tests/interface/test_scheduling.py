@@ -89,7 +89,7 @@ def test_a_stage_at_a_time(folder, monkeypatch, capsys):
         with pytest.raises(SystemExit, match="0"):
             runpy.run_path(str(ROOT / "jobs/stage.py"), run_name="__main__")
         log = capsys.readouterr().err
-        assert [name for name in stages if f"{name}: found in the work location" in log] == stages[:k]
+        assert [name for name in stages if f"{name}: kept from earlier work" in log] == stages[:k]
     expected = sparklink.link("a.csv", "b.csv", job="job.yaml", settings={"model.iterations": 50})
     assert table(sparklink.load("out").links) == table(expected.links)
 

@@ -9,6 +9,7 @@ from sparklink.models.core.pilot_em import cell_matches
 from sparklink.pipeline.describing.agreement import Agreement
 from sparklink.pipeline.describing.link_checks import MUCH, ONE_READING, other_format
 from sparklink.pipeline.scoring.one_pass import Planned
+from sparklink.roles.vocabulary import SINGLES_OUT
 from sparklink.segments import Array
 
 MIN_RECORDS = 10
@@ -17,8 +18,6 @@ MIN_PAIRS = 1000
 """Among fewer, it is no surprise if none agrees on a field."""
 LARGE_GROUP = 0.1
 """Its least size, for each record that is likely to be linked."""
-SINGLES_OUT = 0.02
-"""Fields single a record out if it shares them all with fewer strangers than this, on average."""
 
 
 def check_fit(planned: Planned) -> Iterator[str]:

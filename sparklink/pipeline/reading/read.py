@@ -31,6 +31,9 @@ from sparklink.segments import Array, is_first
 from sparklink.spec.job import Job
 from sparklink.spec.passes import inputs_of, passes_of
 
+SPLIT_RECORDS = 2000
+"""From here on a file has at least two shards, so that a small run has work for two cores."""
+
 _SECOND, _MARK = "second ", "mark"
 
 
@@ -194,7 +197,7 @@ def _shard(
     """Also the records with each stock name."""
     partition, rows = (column(tallies["tally"], name) for name in ("partition", "rows"))
     count = int(rows.sum())
-    shards = range(first, first + max(-(-count // SHARD_RECORDS), 1 + (count >= 2000)))
+    shards = range(first, first + max(-(-count // SHARD_RECORDS), 1 + (count >= SPLIT_RECORDS)))
     deal = partial(_deal, reading, seconds, shards, rows_before_partitions(partition, rows))
     dealt = engine.defer("read", deal, {"rows": batches["rows"]}, min(len(rows), 2 * len(shards)))
     stage = engine.run("read", partial(_number, reading, count), {"rows": dealt["rows"]}, len(shards))
