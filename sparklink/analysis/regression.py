@@ -1,6 +1,7 @@
 """Estimates that carry the linkage's uncertainty (fastLink, section 2.4; Lahiri and Larsen 2005; Rubin 1987)."""
 
 from collections.abc import Callable, Iterable
+from contextlib import nullcontext, suppress
 from importlib.util import find_spec
 from typing import Any
 
@@ -71,17 +72,22 @@ def by_likelihood(
 
 def by_rubins_rules(estimator: Callable[[pd.DataFrame], Any], draws: Iterable[pd.DataFrame]) -> pd.DataFrame:
     """`estimator` gives a statsmodels fit, or estimates and their standard errors."""
-    fits = [(fit.params, fit.bse) if hasattr(fit, "bse") else fit for fit in map(estimator, draws)]
+    fits = []
+    for pairs in draws:
+        # With no links, a count exists and a slope does not.
+        with suppress(ValueError, ArithmeticError) if pairs.empty else nullcontext():
+            fit = estimator(pairs)
+            fits.append((fit.params, fit.bse) if hasattr(fit, "bse") else fit)
     if not all(isinstance(fit, tuple | list) and len(fit) == 2 for fit in fits):
         raise InputError("the estimator must return a statsmodels fit, or a pair of estimates and standard errors")
-    if len(fits) < 2:
-        raise InputError("pooling needs at least two draws with links; raise model.draws")
     estimates = pd.DataFrame([pd.Series(estimate) for estimate, _ in fits])
+    if len(estimates.dropna(how="all")) < 2:
+        raise InputError("pooling needs at least two draws with links; raise model.draws")
     within = (pd.DataFrame([pd.Series(error, pd.Series(estimate).index) for estimate, error in fits]) ** 2).mean()
-    between = (1 + 1 / len(fits)) * estimates.var()
+    between = (1 + 1 / estimates.count()) * estimates.var()
     total = within + between
     share = (between / total).mask(total == 0, 0.0)
-    freedom = (len(fits) - 1) / np.maximum(share, 1e-12) ** 2
+    freedom = (estimates.count() - 1) / np.maximum(share, 1e-12) ** 2
     return _table(estimates.mean(), np.sqrt(total), freedom).assign(linkage_share=share)
 
 

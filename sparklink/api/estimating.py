@@ -20,6 +20,7 @@ from sparklink.api.result import ResultLike, linkage_of
 from sparklink.errors import InputError, unknown
 from sparklink.options import as_list
 from sparklink.records.inputs import of_file
+from sparklink.spec.passes import passes_of
 
 DONORS = 20
 """Random records stand for a match that is none of the candidates. fastLink's weighted likelihood has none."""
@@ -145,7 +146,15 @@ def pool(
             " too weak, and its interval does not allow for it; `regress` corrects for that",
             100 * wrong,
         )
-    return regression.by_rubins_rules(estimator, (joiner.join(a[draw == k], b[draw == k]) for k in np.unique(draw)))
+    draws = range(passes_of(joiner.linkage.job)[0].method.stored_draws)
+    if empty := len(draws) - len(np.unique(draw)):
+        logger.warning(
+            "%d of the %d draws have no links, so the estimator gets an empty table; a figure that it cannot give there"
+            " is pooled over the other draws",
+            empty,
+            len(draws),
+        )
+    return regression.by_rubins_rules(estimator, (joiner.join(a[draw == k], b[draw == k]) for k in draws))
 
 
 def _two_files(result: ResultLike, onto: str) -> Linkage:

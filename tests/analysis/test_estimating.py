@@ -154,3 +154,9 @@ def test_a_decimal_mark_goes_by_the_whole_column_and_is_never_guessed(doubtful, 
         sparklink.regress(result, "y ~ x", files=[a, tmp_path / "b.csv"])
     b.loc[0, "x"], unclear.loc[0, "x"] = 1.5, "1,5"
     pd.testing.assert_frame_equal(*(sparklink.expected_values(result, one, "x") for one in (b, unclear)))
+
+
+def test_a_draw_with_no_links_counts_as_none():
+    draws = [pd.DataFrame({"x": values}) for values in ([1.0, 3.0], [], [2.0, 6.0], [])]
+    assert by_rubins_rules(lambda pairs: (len(pairs), 0), draws)["estimate"][0] == 1
+    assert by_rubins_rules(lambda pairs: (max(pairs["x"]), 0), draws)["estimate"][0] == 4.5
