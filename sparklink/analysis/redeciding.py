@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 from scipy.special import logit
 
+from sparklink.analysis.contradictions import with_contradictions
 from sparklink.analysis.keys import key_of
 from sparklink.analysis.linkage import Linkage
 from sparklink.analysis.parts import Cutting, ResultPart
@@ -66,7 +67,8 @@ def decide_again(engine: Engine, linkage: Linkage, how: dict[str, Any]) -> Conte
         tables["households"] = households_table(engine, [stage["links"]], schemas["links"], job.missing, cutting.tasks)
     summary = _summary(linkage, engine.collect(stage, "decisions", "combinations", "sums"))
     model = contents.model | {"job": job.as_json()}
-    return replace(contents, tables={**contents.tables, **tables}, summary=summary, model=model)
+    contents = replace(contents, tables={**contents.tables, **tables}, summary=summary, model=model)
+    return with_contradictions(contents, countable=True) if "answers" in summary else contents
 
 
 def _summary(linkage: Linkage, told: Inbox) -> dict[str, Any]:

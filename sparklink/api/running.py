@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
+from sparklink.analysis.contradictions import answers_in, with_contradictions
 from sparklink.api.engine_choice import choose_engine, open_sources
 from sparklink.api.progress import logger
 from sparklink.api.result import Result, contents_of
@@ -26,6 +27,7 @@ from sparklink.records.formats.sources import Source
 from sparklink.spec.job import Job
 from sparklink.spec.loading import JobLike, job_from_text, load_job, read_options
 from sparklink.spec.passes import passes_of
+from sparklink.store.contents import Contents
 from sparklink.store.documents import parse_document, read_document
 from sparklink.suggestion.job_text import Suggestion, suggest_job
 from sparklink.suggestion.settling import settled, unnamed_columns
@@ -60,9 +62,25 @@ class Call:
 
     def run(self, progress: Progress) -> Result:
         contents = self._on_engine(run, progress)
+        given = {name: _place_of(one) for name in ("known", "after") if (one := getattr(self, name)) is not None}
+        contents = replace(contents, summary=contents.summary | {"given": given})
+        if answers_in(contents.model):
+            contents = with_contradictions(contents, countable=self._lists_all_answers(contents))
         for warning in contents.summary["warnings"]:
             logger.warning("%s", warning)
         return Result(contents)
+
+    def _lists_all_answers(self, contents: Contents) -> bool:
+        """A saved model may hold answers about other files' records, and a batch or a surplus copy lists few pairs."""
+        summary = contents.summary
+        if "batch" in summary:
+            return False
+        if self.fitted is None or not answers_in(_model_document(self.fitted, self.master)):
+            return True
+        if isinstance(self.fitted, Mapping) or not _is_result(self.fitted) or "surplus_copies" in summary:
+            return False
+        before = contents_of(self.fitted, self.master).summary
+        return "answers" in before and all(before[key] == summary[key] for key in ("records", "files"))
 
     def plan(self, progress: Progress) -> dict[str, Any]:
         return self._on_engine(preview, progress)
@@ -141,13 +159,25 @@ def _can_use_households(job: Job, files: int) -> bool:
     return files - len(job.duplicates) > 1 and any(map(uses_households, passes_of(job)))
 
 
+def _place_of(given: Any) -> str | None:
+    """Where a later command can find it; None for what is only in memory."""
+    if not isinstance(given, str | os.PathLike):
+        return None
+    path = local_path(given)
+    return str(Path(path).resolve()) if path and Path(path).exists() else str(given)
+
+
+def _is_result(given: str | os.PathLike[str] | Result) -> bool:
+    return isinstance(given, Result) or not (path := local_path(given)) or Path(path).is_dir()
+
+
 def _model_document(given: Fitted, master: str | None) -> dict[str, Any]:
     if isinstance(given, Mapping):
         label, document = "fitted", parse_document(json.dumps(dict(given), default=str), "fitted")
-    elif isinstance(given, Result) or not (path := local_path(given)) or Path(path).is_dir():
+    elif isinstance(given, Result) or _is_result(given):
         return contents_of(given, master).model
     else:
-        label, document = str(given), read_document(Path(path))
+        label, document = str(given), read_document(Path(local_path(given) or given))
     if "job" not in document:
         raise InputError(f"{label} is not a model.json: it holds no job")
     return document

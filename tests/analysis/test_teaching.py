@@ -166,3 +166,15 @@ def test_stored_hashes_and_tickets_stay_as_they_are():
     assert pair_hashes(pa.array(["a:1", "b:2"]), pa.array(["b:2", "a:1"])).tolist() == [190909694200530120] * 2
     word = "t1a3zqvmasarlkn6i2w6pgssb6pofjcen4hkimemguxwmuelpsokyw4z6xhwk6a2q"
     assert Ticket.read(word) == Ticket(1, 2, 3, 4, 5, 6, 7, 8, 9)
+
+
+def test_answers_of_all_rounds_that_the_links_contradict_are_counted(people, job):
+    first = sparklink.link(people["a"], people["b"], job=job)
+    sure = first.links.sort_values("probability").iloc[-4:, :2]
+    result = first
+    for sheet in (sure[:2].assign(match="no"), sure[2:].assign(match="yes")):
+        result = sparklink.link(people["a"], people["b"], fitted=result, learn=sheet)
+    assert pairs(sure) <= pairs(result.links)
+    assert result.summary["answers"] == {"pairs": 4, "contradicted": 2} and warned(result, "contradicts 2 of the 4")
+    settled = sparklink.link(people["a"], people["b"], fitted=result, known=sure[:2].assign(match="no"))
+    assert settled.summary["answers"]["contradicted"] == 0 and not warned(settled, "contradicts")

@@ -55,7 +55,8 @@ def _corrected(engine: Engine, job: Job, plans: Sequence[Planned], answers: Know
         log_odds = np.fmax(log_odds, _log_odds(engine, scored, numbers, pattern, rates[-1]))
     told = Answers(*(one[~np.isnan(log_odds)] for one in (answers.pair, pattern, log_odds, answers.is_match)))
     correction = Correction.learn(link_pass.layout, earlier.answers.then(told) if earlier else told)
-    outcome = "correct the model" if correction.weights.any() else "give no reason to correct the model"
+    unchanged = "leave the model unchanged: they show no kind of pair that it gets wrong, which does not confirm it"
+    outcome = "correct the model" if correction.weights.any() else unchanged
     engine.progress.note(f"{len(correction.answers.pair):,} answers {outcome}")
     return [
         _with(job, one, seed, correction=correction, log_match_rate=rate)
