@@ -11,16 +11,19 @@ from scipy.special import logit
 
 from sparklink.analysis.input_records import InputRecords
 from sparklink.analysis.keys import source_in
+from sparklink.analysis.levels import gap_bits, level_bits, level_names
 from sparklink.analysis.linkage import Linkage
 from sparklink.analysis.lookup import candidates_of, entities_of, named
 from sparklink.analysis.teaching import prior_log_odds
 from sparklink.blocking.rules import Key, KeyReader, Rule
 from sparklink.compare.fields import PairScorer
+from sparklink.compare.patterns import Layout
 from sparklink.errors import InputError, in_words
 from sparklink.hashing import MISSING
 from sparklink.models.core.correction import Correction
 from sparklink.pipeline.data.tables import LEVEL
-from sparklink.pipeline.describing.model_file import from_saved, likest_fit
+from sparklink.pipeline.describing.model_file import fit_of, from_saved, likest_fit
+from sparklink.records.cleaning.columns import clean_listed
 from sparklink.segments import Array
 from sparklink.spec.passes import Pass, passes_of
 
@@ -84,7 +87,9 @@ def _steps_of_candidate(linkage: Linkage, pair: dict[str, Any], files: tuple[str
     fit = likest_fit(linkage.contents.model, pair["pass"], files)
     levels = {name: int(pair[LEVEL + name]) for name in fit["fields"] if pd.notna(pair.get(LEVEL + name))}
     household = float(pair.get("household_weight", 0.0))
-    steps, weight = _steps(fit, levels), pair["weight"] - household
+    steps, weight = _steps(linkage, fit, levels), pair["weight"] - household
+    if fit.get("gaps") and not _is_by_levels_alone(fit, levels, weight):
+        steps.append(_gaps(fit, levels))
     taught = 0.0 if pair["known"] else _taught(linkage, fit, levels, weight, files)
     odds = float(logit(np.clip(pair["probability"], 1e-6, 1 - 1e-6)))
     fields = sum(step["bits"] for step in steps) * np.log(2)
@@ -104,20 +109,38 @@ def _taught(
     if "correction" not in fit:
         return 0.0
     correction = Correction.from_json(fit["correction"], list(fit["fields"]))
-    digits = np.array([[levels.get(name, len(field["levels"])) for name, field in fit["fields"].items()]])
     corrected = np.array([weight + prior_log_odds(linkage, files)])
-    return float((corrected - correction.undone(digits @ correction.layout.strides, corrected))[0])
+    return float((corrected - correction.undone(_pattern(fit, levels)[1], corrected))[0])
 
 
-def _steps(fit: dict[str, Any], levels: Mapping[str, int | None]) -> list[dict[str, Any]]:
+def _pattern(fit: dict[str, Any], levels: dict[str, int]) -> tuple[Layout, Array]:
+    layout = Layout(tuple(len(field["levels"]) for field in fit["fields"].values()))
+    digits = [levels.get(name, size) for name, size in zip(fit["fields"], layout.sizes, strict=True)]
+    return layout, np.minimum([digits], layout.sizes) @ layout.strides
+
+
+def _is_by_levels_alone(fit: dict[str, Any], levels: dict[str, int], weight: float) -> bool:
+    """So is the stored weight of a pair that was given, or that only its entity brought together."""
+    classes, (layout, pattern) = fit_of(fit, list(fit["fields"])), _pattern(fit, levels)
+    of_m, of_u = (one.log_density(layout.indicators(pattern))[0] for one in (classes.m, classes.u))
+    return bool(abs(weight - (of_m - of_u)) < 1e-4)
+
+
+def _gaps(fit: dict[str, Any], levels: Mapping[str, int | None]) -> dict[str, Any]:
+    missing = [name for name in fit["fields"] if levels.get(name) is None]
+    words = "which fields are missing" if missing else "that no field is missing"
+    return {"name": "the gaps", "level": words, "bits": gap_bits(fit, missing)}
+
+
+def _steps(linkage: Linkage, fit: dict[str, Any], levels: Mapping[str, int | None]) -> list[dict[str, Any]]:
     steps = []
     for name, field in fit["fields"].items():
         if (level := levels.get(name)) is None:
             steps.append({"name": name, "level": "missing", "bits": 0.0})
             continue
         level = min(level, len(field["levels"]) - 1)
-        bits = np.log2(max(field["m"][level], 1e-300) / max(field["u"][level], 1e-300))
-        steps.append({"name": name, "level": field["levels"][level], "bits": float(bits)})
+        words = level_names(linkage.contents.model["job"], fit, name)[level]
+        steps.append({"name": name, "level": words, "bits": float(level_bits(field)[level])})
     return steps
 
 
@@ -136,22 +159,41 @@ def _no_candidate(
         if not any(fit["pass"] == number for fit in model["passes"]):
             continue
         link_pass = from_saved(model, link_pass, number, files).link_pass
-        digits = link_pass.layout.digits(
-            PairScorer(link_pass.fields, first, second).patterns(np.zeros(1, int), np.zeros(1, int))
-        )[0]
+        scorer, row = PairScorer(link_pass.fields, first, second), np.zeros(1, int)
+        digits, fit = link_pass.layout.digits(scorer.patterns(row, row))[0], likest_fit(model, number, files)
         levels = {f.name: None if d == len(f.labels) else int(d) for f, d in zip(link_pass.fields, digits, strict=True)}
-        steps = steps or _steps(likest_fit(model, number, files), levels)
+        steps = steps or _steps(linkage, fit, levels) + [_gaps(fit, levels)] * bool(fit.get("gaps"))
+        strict = [field for field in link_pass.fields if field.must_agree]
+        if differing := [one.name for one in strict if PairScorer([one], first, second).conflicts(row, row)[0]]:
+            return f"No candidate: they differ in {in_words(differing)}, which must agree.", steps
+        if not _in_regions(link_pass, files, (first, second)):
+            reasons.append(f"pass {number} is of other regions")
+            continue
         obstacles = list(_obstacles(link_pass, first, second))
         if len(obstacles) < len(link_pass.rules):
             least = link_pass.decision.min_probability
             later = ", or an earlier pass had linked one of them" if number > 1 else ""
             batch = ", or both came before this batch" if "batch" in linkage.contents.summary else ""
+            aside = ", or one of them was set aside" * _may_be_set_aside(linkage, files, None in levels.values())
             return (
-                f"No candidate: they meet a rule, but their probability is below {least:g}{later}{batch}.",
+                f"No candidate: they meet a rule, but their probability is below {least:g}{later}{batch}{aside}.",
                 steps,
             )
         reasons += obstacles
     return f"Never compared: they meet no blocking rule ({'; '.join(dict.fromkeys(reasons))}).", steps or []
+
+
+def _may_be_set_aside(linkage: Linkage, files: Sequence[str], has_gaps: bool) -> bool:
+    """A result counts such rows, and does not name them."""
+    counts = (linkage.contents.summary.get("set_aside", {}).get(file, {}) for file in files)
+    return any(count and (has_gaps or kind != "near_blank") for one in counts for kind, count in one.items())
+
+
+def _in_regions(link_pass: Pass, files: Sequence[str], records: Sequence[pa.Table]) -> bool:
+    if not (link_pass.regions and (key := link_pass.across)):
+        return True
+    wanted = key.values(pa.table({key.input.name: clean_listed(link_pass.regions, key.input)})).to_pylist()
+    return all(key.values(one)[0].as_py() == wanted["ab".index(file)] for file, one in zip(files, records, strict=True))
 
 
 def _obstacles(link_pass: Pass, first: pa.Table, second: pa.Table) -> Iterator[str]:

@@ -56,7 +56,7 @@ def review(
         raise InputError(f"{folder} is replaced whole by its next run, so keep the answers outside it")
     questions = questions_for(load(folder, master=master), purpose, limit, seed, files)
     sheet = Path(out.with_suffix(".csv").name) if is_page else out
-    next_step = _next_step(questions, folder, sheet, files)
+    next_step = _next_step(questions, folder, sheet, files, master)
     if serve:
         _serve(ReviewSession(questions, with_later_rounds=True), out, next_step, port, overwrite)
     elif is_page:
@@ -69,15 +69,30 @@ def review(
     print(printable(next_step))
 
 
-def _next_step(questions: "Questions", folder: str, sheet: Path, files: Sequence[str] | None) -> str:
+def _next_step(
+    questions: "Questions", folder: str, sheet: Path, files: Sequence[str] | None, master: str | None
+) -> str:
+    """A word in capitals stands for an input whose place is not known."""
+    where = ["--master", master] if master else []
     if questions.purpose == "audit":
-        return shlex.join(["sparklink", "evaluate", folder, "--audit", str(sheet)])
+        return shlex.join(["sparklink", "evaluate", folder, "--audit", str(sheet), *where])
     linkage = questions.records.linkage
-    paths = linkage.contents.summary["paths"]
-    inputs = files or [paths.get(name, name.upper()) for name in linkage.sources]
+    summary, given = linkage.contents.summary, linkage.contents.summary.get("given", {})
+    inputs = files or [summary["paths"].get(name, name.upper()) for name in linkage.sources]
     flag, suffix = ("--learn", "taught") if questions.purpose == "teach" else ("--known", "reviewed")
     command = ["sparklink", "link" if len(inputs) > 1 else "dedupe", *inputs, "--fitted", folder, flag, str(sheet)]
-    return shlex.join([*command, "--out", f"{folder.rstrip('/')}_{suffix}"])
+    known, remarks = given.get("known") or "KNOWN" * ("known" in given), []
+    if known and flag == "--known":
+        remarks.append(f"first add the rows of {known} to {sheet}")
+    elif known:
+        command += ["--known", known]
+    if "batch" in summary:
+        is_there = given.get("after") not in (None, folder, str(Path(folder).resolve()))
+        command += ["--after", given["after"] if is_there else "EARLIER"]
+        remarks += [] if is_there else ["EARLIER is the result as it was before this batch"]
+    command += ["--seed", str(summary["seed"])] if summary["seed"] else []
+    line = shlex.join([*command, *where, "--out", f"{folder.rstrip('/')}_{suffix}"])
+    return f"{line}  # {printable('; '.join(remarks))}" if remarks else line
 
 
 def _serve(session: "ReviewSession", out: Path, next_step: str, port: int, overwrite: bool) -> None:

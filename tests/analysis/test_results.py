@@ -315,3 +315,22 @@ def test_an_audits_pair_with_both_answers_is_unsure(result, noisy):
     both, unsure = pd.concat([sheet, second]), sheet.assign(match=sheet["match"].mask(disputed, "unsure"))
     found, expected = (sparklink.evaluate(result, audit=one).figures for one in (both, unsure))
     assert found == expected and found["skipped"] == 10
+
+
+def test_a_field_that_must_agree_is_named_as_the_reason(noisy):
+    job = WEAK | {"fields": WEAK["fields"] | {"sex": {"compare": "exact", "must_agree": True}}}
+    result = sparklink.link(noisy["a"], noisy["b"], job=job)
+    ids = (noisy[file].query("sex == @sex")["rec_id"].iloc[0] for file, sex in ("aF", "bM"))
+    assert "they differ in sex, which must agree" in sparklink.explain(result, *ids).verdict
+
+
+def test_the_command_after_a_review_keeps_the_runs_options(noisy, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for name in "ab":
+        noisy[name].to_csv(f"{name}.csv", index=False)
+    pd.DataFrame({"id_a": noisy["a"]["rec_id"][:1], "id_b": noisy["b"]["rec_id"][:1], "match": "no"}).to_csv(
+        "known.csv"
+    )
+    sparklink.link("a.csv", "b.csv", job=WEAK, known="known.csv", seed=7).save("first")
+    assert run(["review", "first", "--purpose", "teach", "--out", "sheet.csv"]) == 0
+    assert f"--learn sheet.csv --known {tmp_path.resolve() / 'known.csv'} --seed 7" in "".join(capsys.readouterr())
