@@ -11,7 +11,9 @@ def closing_summary(summary: dict[str, Any], out: object) -> str:
     lines = [
         f"{summary['links']:,} links among {records} records"
         f" ({summary['pairs_compared']:,} pairs compared in {summary['seconds']:.1f} s).",
-        f"Expected precision {summary['expected_precision']:.3f}, expected recall {summary['expected_recall']:.3f}.",
+        f"Expected precision {summary['expected_precision']:.3f}, expected recall {summary['expected_recall']:.3f}."
+        if summary["links"]
+        else "With no links, there is no precision to expect.",
         f"{'Overlap' if len(summary['records']) == 2 else 'Matching pairs:'} {overlap['mean']:,.0f}"
         f" (95% interval {overlap['low']:,.0f} to {overlap['high']:,.0f}); {summary['entities']:,} entities.",
     ]

@@ -14,10 +14,11 @@ from sparklink.report.page import Page, render
 ROWS_SHOWN = 30
 
 
-def _lines(table: pd.DataFrame) -> list[str]:
+def _lines(table: pd.DataFrame, title: str = "") -> list[str]:
     text = table.head(ROWS_SHOWN).apply(lambda values: values.map(lambda x: printable(x) if isinstance(x, str) else x))
     more = [f"and {len(table) - ROWS_SHOWN:,} more"] if len(table) > ROWS_SHOWN else []
-    return ["", text.to_string(index=False, float_format="{:.3f}".format, na_rep="-"), *more] if len(table) else []
+    shown = text.to_string(index=False, float_format="{:.3f}".format, na_rep="-")
+    return ["", *filter(None, [title]), shown, *more] if len(table) else []
 
 
 @dataclass(frozen=True, repr=False)
@@ -50,10 +51,13 @@ class Evaluation:
             else f"{value:,}"
             for name, value in self.figures.items()
         }
-        lines = [f"{name:<26}{value:>12}" for name, value in shown.items()] + _lines(self.calibration)
+        lines = [f"{name:<26}{value:>12}" for name, value in shown.items()]
+        lines += _lines(
+            self.calibration, "Calibration: candidates by their probability, and the share that are matches"
+        )
         lines += ["", *self.limits] if self.limits else []
         for _, rates in self.link_rates.groupby(["column", "source"]) if len(self.link_rates) else ():
-            lines += _lines(rates)
+            lines += _lines(rates, "Who is linked")
         return "\n".join(lines).strip("\n")
 
 

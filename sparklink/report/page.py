@@ -2,12 +2,14 @@
 
 import math
 import os
+import re
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import jinja2
+from markupsafe import Markup, escape
 
 from sparklink.report.plots import Plot
 
@@ -49,6 +51,20 @@ def percent(share: float | None) -> str:
     return ">99.9%" if 0.9995 <= share < 1 else f"{share:.1%}"
 
 
+def with_code(text: str) -> Markup:
+    """Text whose backticks mark code. All of it is escaped first."""
+    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(text))))
+
+
+def power_of_ten(exponent: int) -> str:
+    """
+    >>> power_of_ten(4), power_of_ten(10)
+    ('10,000', '10 billion')
+    """
+    name = {2: "million", 3: "billion", 4: "trillion"}.get(exponent // 3)
+    return f"{10 ** (exponent % 3)} {name}" if name else f"{10**exponent:,}"
+
+
 @cache
 def _templates() -> jinja2.Environment:
     templates = jinja2.Environment(
@@ -59,5 +75,6 @@ def _templates() -> jinja2.Environment:
         lstrip_blocks=True,
     )
     templates.filters |= {"percent": percent, "whole": "{:,.0f}".format, "signed": "{:+.1f}".format}
+    templates.filters |= {"with_code": with_code, "power_of_ten": power_of_ten}
     templates.globals["Plot"] = Plot
     return templates

@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 from sparklink.analysis.audit_estimates import Audit
+from sparklink.analysis.levels import level_bits, level_names
 from sparklink.errors import InputError, unknown
-from sparklink.report.methods import methods_statement
-from sparklink.report.page import Page, render
+from sparklink.models.mixture.describe import merged_classes
+from sparklink.report.methods import bias_of_gaps, methods_statement, rows_set_aside
+from sparklink.report.page import Page, percent, render
 from sparklink.report.plots import Plot
 from sparklink.store.contents import Contents
 
@@ -54,8 +56,10 @@ def _page(
         "result.html",
         parts=parts,
         summary=summary,
-        fits=[_fit(fit, len(fits) > 1) for fit in fits[:MAX_PASSES]],
+        fits=[_fit(contents.model["job"], fit, len(fits) > 1) for fit in fits[:MAX_PASSES]],
         passes=[_pass(one, len(summary["passes"]) > 1) for one in summary["passes"][:MAX_PASSES]],
+        set_aside=rows_set_aside(summary),
+        bias_of_gaps=bias_of_gaps(fits),
         curve=_curve(summary),
         examples=examples,
         audit=audit,
@@ -67,21 +71,30 @@ def _title(one: dict[str, Any], is_needed: bool) -> str:
     return f"Pass {one['pass']}, files {' and '.join(sorted(one['files']))}" if is_needed else ""
 
 
-def _fit(fit: dict[str, Any], titled: bool) -> dict[str, Any]:
+def _fit(job: dict[str, Any], fit: dict[str, Any], titled: bool) -> dict[str, Any]:
     fields = {}
     for name, field in fit["fields"].items():
-        m, u = (np.maximum(field[letter], 1e-300) for letter in "mu")
-        bits = np.log2(m / u)
+        m, u, bits = np.array(field["m"]), np.array(field["u"]), level_bits(field)
         shares = ([_with_interval(field, letter, k) for k in range(len(m))] for letter in "mu")
-        levels = list(zip(field["levels"], *shares, bits.tolist(), strict=True))
+        levels = list(zip(level_names(job, fit, name), *shares, bits.tolist(), strict=True))
         fields[name] = {"levels": levels, "worth": float(m @ bits), "m": 1 - m[-1], "u": 1 - u[-1]}
     widest = max(min(abs(level[3]), WIDEST_BITS) for field in fields.values() for level in field["levels"])
-    return fit | {"title": _title(fit, titled), "fields": fields, "widest": max(widest, 1)}
+    classes = merged_classes(fit.get("classes") or ())
+    return fit | {"title": _title(fit, titled), "fields": fields, "widest": max(widest, 1), "classes": classes}
 
 
-def _with_interval(field: dict[str, Any], letter: str, level: int) -> list[float]:
-    """A level's m or u; then its bounds, if it has any."""
-    return [field[name][level] for name in (letter, f"{letter}_low", f"{letter}_high") if name in field]
+def _with_interval(field: dict[str, Any], letter: str, level: int) -> tuple[str, str]:
+    """A level's m or u, and its interval if it has one.
+
+    Where hardly a pair is at a level, nearly all draws are next to 0 and a few lift the mean above the interval.
+    """
+    mean = field[letter][level]
+    if f"{letter}_low" not in field:
+        return percent(mean), ""
+    low, high = field[f"{letter}_low"][level], field[f"{letter}_high"][level]
+    interval = " to ".join(dict.fromkeys([percent(low), percent(high)]))
+    is_within = low <= mean <= high or percent(mean) in (percent(low), percent(high))
+    return percent(mean), interval if is_within else f"skewed: most draws {interval}"
 
 
 def _pass(one: dict[str, Any], titled: bool) -> dict[str, Any]:

@@ -11,8 +11,10 @@ import pytest
 import sparklink
 from sparklink.analysis.review import spread
 from sparklink.api.result import linkage_of
+from sparklink.models.mixture.describe import merged_classes
 from sparklink.models.registry import MODELS
 from sparklink.report.methods import methods_statement
+from sparklink.report.page import with_code
 from sparklink.report.result_page import CHARTS
 from sparklink.simulation.files import simulate
 from sparklink.simulation.scenario import Scenario
@@ -116,3 +118,47 @@ def test_the_methods_do_not_round_up_to_certainty(people, job):
     result = sparklink.link(people["a"], people["b"], job=job)
     said = methods_statement(result.summary | {"expected_precision": 0.9997}, result.model, None)
     assert "the expected precision is >99.9%" in said[-1]
+
+
+def test_the_methods_say_what_was_done(people, job, tmp_path):
+    def said(result):
+        return " ".join(methods_statement(result.summary, result.model, None))
+
+    job["model"] |= {"chains": 2}
+    first = sparklink.link(people["a"], people["b"], job=job)
+    for words in (
+        "fitted without labels",
+        "2 chains of 100 iterations",
+        "a weight of its own",
+        "only if the model is right",
+    ):
+        assert words in said(first)
+    again = sparklink.link(people["a"], people["b"], fitted=first, known=first.links.iloc[:3, :2].assign(match="yes"))
+    assert "saved from an earlier run" in said(again) and "known beforehand" in said(again)
+    assert "without labels" not in said(again)
+    plain = said(sparklink.link(people["a"], people["b"], job=job | {"model": "fastlink"}))
+    assert "left out of that pair" in plain and "Estimation was by EM." in plain and "common value" not in plain
+
+
+def test_gaps_that_keep_records_from_being_linked_are_named_and_explained(people, job):
+    entity = people["truth"].set_index("rec_id")["entity"]
+    is_alone = ~people["b"]["rec_id"].map(entity).isin(people["a"]["rec_id"].map(entity))
+    b = people["b"].assign(
+        dob=people["b"]["dob"].mask(is_alone, None).fillna(people["b"]["dob"].iloc[0]).mask(is_alone)
+    )
+    result = sparklink.link(people["a"].dropna(subset="dob"), b, job=job)
+    assert re.search(r"Records that lack [^.]*dob \(\d+\.\d bits against a link\)", result.report().html)
+    whole = people["a"].dropna()["rec_id"].iloc[0], b[is_alone & people["b"].notna().all(axis=1)]["rec_id"].iloc[0]
+    steps = {step["name"]: step["bits"] for step in sparklink.explain(result, *whole).steps}
+    stored = next(one["log_ratio"] for one in result.model["passes"][0]["gaps"] if one["missing"] == ["dob"])
+    assert steps["the gaps"] == pytest.approx(stored / np.log(2)) and stored < -2
+
+
+def test_a_warnings_code_is_marked_and_its_markup_is_not():
+    assert with_code("set `<b>` or <i>") == "set <code>&lt;b&gt;</code> or &lt;i&gt;"
+
+
+def test_classes_that_read_alike_are_one_line():
+    classes = [{"kind": "match", "description": "matches that agree: 9% of matches", "share": x} for x in (0.6, 0.3)]
+    classes += [{"kind": "match", "description": "matches that move: 0% of matches", "share": 0.001}]
+    assert merged_classes(classes) == ["matches that agree: 90% of matches", "matches that move: <1% of matches"]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import compress
+from typing import Any
 
 from sparklink.compare.patterns import Classes, Layout
 from sparklink.errors import in_words
@@ -27,8 +28,7 @@ def non_matches_in_words(layout: Layout, names: Sequence[str], fit: Fit, n_a: fl
             if some
             else "agree only by chance"
         )
-        pairs = share * n_a
-        words.append(f"non-matches that {how}: {f'{pairs:,.0f}' if pairs >= 10 else f'{pairs:.2g}'} per record")
+        words.append(f"non-matches that {how}: {_per_record(share * n_a)}")
     return words
 
 
@@ -45,5 +45,26 @@ def matches_in_words(layout: Layout, names: Sequence[str], fit: Fit) -> list[str
             if vary
             else "mostly agree in every field"
         )
-        words.append(f"matches that {how}: {share:.0%} of matches")
+        words.append(f"matches that {how}: {_of_matches(share)}")
     return words
+
+
+def merged_classes(classes: Sequence[dict[str, Any]]) -> list[str]:
+    """A line for each description among model.json's classes. Those that read alike are added up."""
+    sizes: dict[tuple[str, str], float] = {}
+    for one in classes:
+        label, _, figure = one["description"].rpartition(": ")
+        size = one["share"] if one["kind"] == "match" else float(figure.split()[0].replace(",", ""))
+        sizes[one["kind"], label] = sizes.get((one["kind"], label), 0.0) + size
+    return [
+        f"{label}: {_of_matches(size) if kind == 'match' else _per_record(size)}"
+        for (kind, label), size in sorted(sizes.items(), key=lambda one: (one[0][0], -one[1]))
+    ]
+
+
+def _per_record(pairs: float) -> str:
+    return f"{pairs:,.0f} per record" if pairs >= 10 else f"{pairs:.2g} per record"
+
+
+def _of_matches(share: float) -> str:
+    return f"{'<1%' if share <= 0.005 else '>99%' if 0.995 <= share < 1 - 1e-9 else f'{share:.0%}'} of matches"

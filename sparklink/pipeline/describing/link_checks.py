@@ -128,5 +128,5 @@ def _like_names(links: Agreement, count: Array) -> Iterator[str]:
         yield (
             f"{ONE_READING} {some / count.sum():.0%} of them are only alike in {links.named(texts)}, and may as well be"
             " different things, such as models of one product. The expected precision does not allow for that. Review"
-            f" some; to keep them apart, give the field no cut below {SAME_NAME_COSINE}."
+            f" some; to keep them apart, list no cut below {SAME_NAME_COSINE} in the field's `at_least`."
         )

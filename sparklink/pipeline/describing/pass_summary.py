@@ -11,6 +11,10 @@ from sparklink.engines.parcels import column
 from sparklink.errors import in_words
 from sparklink.models.core.troubles import TROUBLES
 from sparklink.models.mcmc.diagnostics import convergence
+from sparklink.models.mcmc.gibbs import Sampling
+from sparklink.models.mixture.describe import merged_classes
+from sparklink.models.mixture.model import Mixture
+from sparklink.models.saved import SavedModel
 from sparklink.pipeline.describing.fit_checks import check_fit
 from sparklink.pipeline.describing.model_file import describe_classes
 from sparklink.pipeline.scoring.compare import totals_in
@@ -73,10 +77,11 @@ def describe_pass(scored_pass: Scored) -> dict[str, Any]:
         "pairs_compared": scored_pass.pairs,
         "blocking": describe_blocking(planned),
         "pilot": {"records": len(pilot.n_a), "matches": fit.matches} if pilot else None,
-        "classes": [described["description"] for described in describe_classes(planned)],
+        "classes": merged_classes(describe_classes(planned)),
         "duplicates": dict(zip((a.source, b.source), fit.duplicate_rates, strict=True)) if looked else {},
         **_households(scored_pass.household_sums),
         "matches_compared": float(scored_pass.chains.mean()),
+        "sampler": _sampler(planned),
         "convergence": _convergence(scored_pass),
         "traces": _traces(scored_pass),
         "levels": dict(zip(link_pass.context.names, link_pass.layout.sizes, strict=True)),
@@ -93,6 +98,18 @@ def _households(sums: pa.Table | None) -> dict[str, float]:
     if sums is None:
         return {}
     return {"with_a_housemate": float(column(sums, "together").sum() / max(column(sums, "matches").sum(), 1))}
+
+
+def _sampler(planned: Planned) -> dict[str, int] | None:
+    """Its chains as they ran, which the job may leave open; None where the pairs are scored by EM."""
+    link_pass, model = planned.link_pass, planned.link_pass.model
+    if not isinstance(model, Sampling) or getattr(model, "method", None) == "em":
+        return None
+    starts_fitted = isinstance(model, Mixture | SavedModel)
+    if starts_fitted and link_pass.requirements.pairwise:
+        return None
+    sampling = model.for_records(link_pass.context.n_b) if starts_fitted else model
+    return {"chains": sampling.chains, "iterations": sampling.length, "burn_in": sampling.warm_up}
 
 
 def _convergence(scored_pass: Scored) -> dict[str, Any] | None:

@@ -5,6 +5,7 @@ const data = JSON.parse(byId("data").textContent);
 const WORDS = { y: "yes", n: "no", u: "unsure" };
 const BY_LETTER = 24; // Values up to this long are compared letter by letter, and longer ones word by word.
 const MOST_TOKENS = 500; // Finding what two values share takes the square of this.
+const LONG = 200; // A longer value scrolls in a box of its own, so that the whole pair stays in view.
 let at = 0, finished = false, unsaved = false, busy = null;
 
 function element(tag, className, ...children) {
@@ -34,8 +35,16 @@ function marked(one, other) {
   return [x, y].map((tokens, side) => tokens.map((text, k) => (shared[side].has(k) ? text : element("mark", "", text))));
 }
 
+function boxed(cell) {
+  const length = cell.reduce((sum, part) => sum + (part.textContent ?? part).length, 0);
+  if (length <= LONG) return cell;
+  const box = Object.assign(element("div", "long"), { tabIndex: 0 });
+  for (const part of cell) box.append(part);
+  return [box, element("span", "note", `${length.toLocaleString("en")} characters`)];
+}
+
 function row(tag, head, cells) {
-  return element("tr", "", element("th", "", head), ...cells.map((cell) => element(tag, "", ...cell)));
+  return element("tr", "", element("th", "", head), ...cells.map((cell) => element(tag, "", ...boxed(cell))));
 }
 
 function showPair(pair) {
