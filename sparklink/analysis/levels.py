@@ -26,7 +26,7 @@ def gap_bits(fit: dict[str, Any], missing: Collection[str]) -> float:
 
 
 def costly_gaps(fit: dict[str, Any]) -> list[tuple[list[str], float]]:
-    """The sets of missing fields that speak strongly against a link, with their bits beside a whole pair; worst first."""
+    """The sets of missing fields that speak strongly against a link, worst first, with their bits beside none."""
     whole = gap_bits(fit, ())
     gaps = [(one["missing"], float(one["log_ratio"] / np.log(2)) - whole) for one in fit.get("gaps", ())]
     return sorted((gap for gap in gaps if gap[1] <= STRONGLY_AGAINST), key=lambda gap: gap[1])

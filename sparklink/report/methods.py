@@ -224,7 +224,7 @@ def _outcome(summary: dict[str, Any], model: dict[str, Any]) -> Iterator[str]:
         f" (95% interval {overlap['low']:,.0f} to {overlap['high']:,.0f})"
     )
     aside = ", and exclude the rows set aside" if rows_set_aside(summary) else ""
-    yield f"By the model's own probabilities, {in_words(figures)}; these figures hold only if the model is right{aside}."
+    yield f"By the model's own probabilities, {in_words(figures)}; these hold only if the model is right{aside}."
     yield from filter(None, [bias_of_gaps(model["passes"])])
     if answers := summary.get("answers"):
         yield f"The result contradicts {answers['contradicted']:,} of the {_counted(answers['pairs'], 'answer')}."
