@@ -140,16 +140,14 @@ def test_the_methods_say_what_was_done(people, job, tmp_path):
     assert "left out of that pair" in plain and "Estimation was by EM." in plain and "common value" not in plain
 
 
-def test_gaps_that_keep_records_from_being_linked_are_named_and_explained(people, job):
-    entity = people["truth"].set_index("rec_id")["entity"]
-    is_alone = ~people["b"]["rec_id"].map(entity).isin(people["a"]["rec_id"].map(entity))
-    b = people["b"].assign(
-        dob=people["b"]["dob"].mask(is_alone, None).fillna(people["b"]["dob"].iloc[0]).mask(is_alone)
-    )
-    result = sparklink.link(people["a"].dropna(subset="dob"), b, job=job)
-    assert re.search(r"Records that lack [^.]*dob \(\d+\.\d bits against a link\)", result.report().html)
-    whole = people["a"].dropna()["rec_id"].iloc[0], b[is_alone & people["b"].notna().all(axis=1)]["rec_id"].iloc[0]
-    steps = {step["name"]: step["bits"] for step in sparklink.explain(result, *whole).steps}
+def test_gaps_that_keep_records_from_being_linked_are_named_and_explained(job):
+    a, b, truth = map(simulate(Scenario(records=1500, size_ratio=0.8, missing=0)).get, ("a", "b", "truth"))
+    entity = truth.set_index("rec_id")["entity"]
+    is_alone = ~b["rec_id"].map(entity).isin(a["rec_id"].map(entity))
+    result = sparklink.link(a, b.assign(dob=b["dob"].mask(is_alone)), job=job)
+    assert re.search(r"Records that lack dob \(\d+\.\d bits against a link\)", result.report().html)
+    pair = a["rec_id"].iloc[0], b["rec_id"][is_alone].iloc[0]
+    steps = {step["name"]: step["bits"] for step in sparklink.explain(result, *pair).steps}
     stored = next(one["log_ratio"] for one in result.model["passes"][0]["gaps"] if one["missing"] == ["dob"])
     assert steps["the gaps"] == pytest.approx(stored / np.log(2)) and stored < -2
 
