@@ -1,6 +1,5 @@
 """Whole-process time and memory, beside Splink's. Run it on an idle machine."""
 
-import json
 import shutil
 import sys
 from collections.abc import Iterator, Sequence
@@ -114,10 +113,11 @@ def _on_a_cluster(shelf: Shelf, name: str) -> Row:
     variables |= {"PYSPARK_PYTHON": sys.executable, "SPARK_WORKER_DIR": folder / "worker"}
     options = "--master", "local-cluster[1,2,4096]", "--work", folder / "work"
     row = ours(shelf, shelf.get(name), *options, variables=[f"{key}={value}" for key, value in variables.items()])
-    events = [json.loads(line) for line in next(folder.glob("app-*")).open() if "SparkListenerJobStart" in line]
-    shuffles = sum(len(event["Stage IDs"]) - 1 for event in events)
+    events = next(folder.glob("app-*")).read_text().splitlines()
+    jobs = sum("SparkListenerJobStart" in event for event in events)
+    shuffles = sum("SparkListenerStageCompleted" in event and "shuffle.write.bytesWritten" in event for event in events)
     shutil.rmtree(folder)
-    return {**row, "jobs": len(events), "shuffles": shuffles}
+    return {**row, "jobs": jobs, "shuffles": shuffles}
 
 
 def work_location(shelf: Shelf) -> Iterator[Row]:
